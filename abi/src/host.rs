@@ -148,10 +148,10 @@ host_calls! {
     fn append(buffer: BufferId as BufferId, bytes: &[u8] as RSlice<'_, u8>);
     fn release(buffer: BufferId as BufferId);
 
-    /// Reads a shared record. Those under `shell/` are the shell's, and hold JSON.
+    /// Reads a record that all workers share.
     fn get_shared(name: &str as RStr<'_>) -> SharedRecord as SharedRecord;
     /// Writes a shared record, or removes it if `bytes` is empty. Returns false if it is not at
-    /// `if_revision`, belongs to the shell, or would pass the shell's limit.
+    /// `if_revision`, or would pass the shell's limit.
     fn put_shared(
         name: &str as RStr<'_>, bytes: &[u8] as RSlice<'_, u8>,
         if_revision: Option<u64> as ROption<u64>

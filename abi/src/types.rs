@@ -7,8 +7,20 @@ use serde::{Deserialize, Serialize};
 /// A connection of one worker. The id of a closed connection is never valid again, and calls
 /// that name it do nothing. Zero is no connection.
 #[repr(transparent)]
-#[derive(StableAbi, Serialize, Deserialize)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    StableAbi,
+    Serialize,
+    Deserialize,
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+)]
 #[serde(transparent)]
 pub struct ConnId(pub u64);
 

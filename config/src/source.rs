@@ -73,7 +73,10 @@ mod tests {
 
     #[test]
     fn an_unknown_key_gets_its_line_and_a_suggestion() {
-        assert_eq!(error("\nwokers = 1"), "a.toml:2: unknown key `wokers`; did you mean `workers`?");
+        assert_eq!(
+            error("\nwokers = 1"),
+            "a.toml:2: unknown key `wokers`; did you mean `workers`?"
+        );
         assert_eq!(error("zzz = 1"), "a.toml:1: unknown key `zzz`; expected one of: workers");
     }
 

@@ -1,0 +1,215 @@
+//! A connection to a backend, and the replies that it owes.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use respool_abi::{BufferId, ConnId, Host, Shell};
+use serde::{Deserialize, Serialize};
+
+use super::Place;
+use crate::conn_table::ConnTable;
+use crate::protocol::encode::{Encode, encoded};
+use crate::protocol::reply::ReplyScanner;
+use crate::state::is_default;
+
+/// The state of a connection that decides what a command does and how its reply looks.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Profile {
+    #[serde(skip_serializing_if = "is_default")]
+    pub database: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    pub resp3: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Role {
+    #[default]
+    Shared,
+    /// Lent to one client at a time, for WATCH, blocking commands and tracking.
+    Private,
+    /// Carries the subscriptions of all the worker's clients.
+    Subscriber,
+}
+
+/// Why the proxy sent a command of its own.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Errand {
+    /// Nobody wants the reply.
+    #[default]
+    Ignore,
+    /// No client's command is sent until it has succeeded.
+    Setup,
+    /// Like `Setup`, but `BUSY` passes too: `SCRIPT KILL` has to get through.
+    Greet,
+    Slots,
+    ServerInfo,
+    Commands,
+    /// Makes a node say where a key is.
+    Locate,
+}
+
+/// Stands for one request on a link. There are many at a swap, hence the short names.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Ticket {
+    /// Zero for an errand.
+    #[serde(rename = "c")]
+    pub client: ConnId,
+    /// The entry in the client's queue.
+    #[serde(rename = "n")]
+    pub number: u32,
+    /// Replies that come before the one that counts: `ASKING`'s, `MULTI`'s and each `QUEUED`.
+    #[serde(rename = "s", skip_serializing_if = "is_default")]
+    pub skip: u32,
+    #[serde(rename = "e", skip_serializing_if = "is_default")]
+    pub errand: Errand,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Link {
+    pub conn: ConnId,
+    pub place: Place,
+    #[serde(skip_serializing_if = "is_default")]
+    pub profile: Profile,
+    #[serde(skip_serializing_if = "is_default")]
+    pub role: Role,
+    /// The client that a private link is lent to.
+    #[serde(skip_serializing_if = "is_default")]
+    pub borrower: ConnId,
+    pub tickets: VecDeque<Ticket>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub setup_left: u32,
+    pub was_ready: bool,
+    /// It has owed a reply for a whole timeout without a sign of life.
+    #[serde(skip_serializing_if = "is_default")]
+    pub stalled: bool,
+    /// Its client is in a blocking command, so silence means nothing.
+    #[serde(skip_serializing_if = "is_default")]
+    pub blocked: bool,
+    /// The last sign of life, or when it began to owe a reply.
+    pub heard_us: u64,
+    /// How much had been sent when it was last checked for silence.
+    #[serde(skip_serializing_if = "is_default")]
+    pub sent_bytes: u64,
+
+    #[serde(skip_serializing_if = "is_default")]
+    pub scanner: ReplyScanner,
+    /// The start of a reply that is still arriving.
+    #[serde(skip_serializing_if = "is_default")]
+    pub partial: BufferId,
+    /// That reply is too large for any client, and is being dropped.
+    #[serde(skip_serializing_if = "is_default")]
+    pub discarding: bool,
+    /// The first error among the replies that the front ticket has skipped.
+    #[serde(skip_serializing_if = "is_default")]
+    pub skipped_error: BufferId,
+
+    /// Scripts that were loaded over this link. A cache.
+    #[serde(skip)]
+    pub scripts: LoadedScripts,
+}
+
+#[derive(Default)]
+pub struct LoadedScripts {
+    pub flushes: u64,
+    pub hashes: BTreeSet<[u8; 40]>,
+}
+
+impl Link {
+    /// Whether clients' commands may be sent.
+    #[inline]
+    pub fn is_ready(&self) -> bool {
+        self.setup_left == 0 && !self.stalled
+    }
+
+    /// Notes a request that the caller writes to the connection.
+    #[inline]
+    pub fn expect(&mut self, ticket: Ticket, now_us: u64) {
+        if self.tickets.is_empty() {
+            self.heard_us = now_us;
+        }
+        self.tickets.push_back(ticket);
+    }
+
+    pub fn run_errand(&mut self, shell: &mut Shell, errand: Errand, words: &[impl AsRef<[u8]>]) {
+        self.setup_left += u32::from(matches!(errand, Errand::Setup | Errand::Greet));
+        self.expect(Ticket { errand, ..Ticket::default() }, shell.now_us());
+        shell.write(self.conn, &encoded(|out| out.command(words)));
+    }
+
+    pub fn switch_to(&mut self, shell: &mut Shell, profile: Profile) {
+        if profile.resp3 != self.profile.resp3 {
+            self.run_errand(
+                shell,
+                Errand::Setup,
+                &["HELLO", if profile.resp3 { "3" } else { "2" }],
+            );
+        }
+        if profile.database != self.profile.database {
+            self.run_errand(shell, Errand::Setup, &["SELECT", &profile.database.to_string()]);
+        }
+        self.profile = profile;
+    }
+}
+
+/// All of a worker's links.
+#[derive(Default)]
+pub struct Links {
+    table: ConnTable<Link>,
+    conns: BTreeSet<ConnId>,
+    private: usize,
+}
+
+impl Links {
+    #[inline]
+    pub fn get(&self, conn: ConnId) -> Option<&Link> {
+        self.table.get(conn)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, conn: ConnId) -> Option<&mut Link> {
+        self.table.get_mut(conn)
+    }
+
+    pub fn insert(&mut self, link: Link) -> &mut Link {
+        self.private += usize::from(link.role == Role::Private);
+        self.conns.insert(link.conn);
+        self.table.insert(link.conn, Box::new(link))
+    }
+
+    pub fn remove(&mut self, conn: ConnId) -> Option<Box<Link>> {
+        let link = self.table.remove(conn)?;
+        self.private -= usize::from(link.role == Role::Private);
+        self.conns.remove(&conn);
+        Some(link)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Link> {
+        self.conns.iter().filter_map(|&conn| self.table.get(conn))
+    }
+
+    pub fn conns_where(&self, wanted: impl Fn(&Link) -> bool) -> Vec<ConnId> {
+        self.iter().filter(|link| wanted(link)).map(|link| link.conn).collect()
+    }
+
+    pub fn private_count(&self) -> usize {
+        self.private
+    }
+}
+
+impl Serialize for Links {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.iter().collect::<Vec<_>>().serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Links {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut links = Self::default();
+        for link in Vec::deserialize(deserializer)? {
+            links.insert(link);
+        }
+        Ok(links)
+    }
+}

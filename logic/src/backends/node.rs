@@ -1,0 +1,67 @@
+//! One backend: its links and its health.
+
+use respool_abi::ConnId;
+use serde::{Deserialize, Serialize};
+
+use super::link::Profile;
+
+const FIRST_BACKOFF_US: u64 = 5_000;
+const LONGEST_BACKOFF_US: u64 = 100_000;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Node {
+    /// Empty once the node is forgotten, which frees its number.
+    pub address: String,
+    pub shared_links: Vec<(Profile, ConnId)>,
+    /// Private links that no client has at the moment.
+    pub spare_links: Vec<ConnId>,
+    pub health: Health,
+    /// When the topology or a redirect last named it.
+    pub named_us: u64,
+}
+
+/// The circuit breaker. Requests wait for a node that has just failed, since it may be back, or
+/// be replaced, in a moment. Once it has been down for a whole timeout they fail at once, until
+/// a probe gets through.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Health {
+    /// Zero while it is up.
+    down_since_us: u64,
+    failures: u32,
+    dial_after_us: u64,
+    pub cause: String,
+}
+
+impl Health {
+    pub fn is_down(&self) -> bool {
+        self.down_since_us != 0
+    }
+
+    pub fn fails_fast(&self, now_us: u64, timeout_us: u64) -> bool {
+        self.is_down() && now_us >= self.down_since_us + timeout_us
+    }
+
+    pub fn may_dial(&self, now_us: u64) -> bool {
+        now_us >= self.dial_after_us
+    }
+
+    /// Returns whether it was up until now.
+    pub fn fail(&mut self, now_us: u64, cause: &str) -> bool {
+        let was_up = !self.is_down();
+        if was_up {
+            self.down_since_us = now_us;
+        }
+        let backoff_us = FIRST_BACKOFF_US << self.failures.min(8);
+        self.dial_after_us = now_us + backoff_us.min(LONGEST_BACKOFF_US);
+        self.failures = self.failures.saturating_add(1);
+        cause.clone_into(&mut self.cause);
+        was_up
+    }
+
+    /// Returns whether it was down until now.
+    pub fn recover(&mut self) -> bool {
+        std::mem::take(self).is_down()
+    }
+}

@@ -1,0 +1,179 @@
+//! A pool: its nodes, and which of them serves each key.
+
+use std::cell::OnceCell;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::NodeId;
+use super::discovery::Discovery;
+use super::node::Node;
+use super::slots::{SlotMap, cluster_slot};
+use crate::commands::learned::Learned;
+use crate::commands::{Command, CommandTable};
+use crate::config::{PoolConfig, PoolKind};
+use crate::protocol::request::Request;
+use crate::state;
+
+const MAX_NODES: usize = 8192;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Pool {
+    pub config: PoolConfig,
+    /// `None` until a node has said what it is.
+    pub kind: Option<PoolKind>,
+    /// A reload has replaced or removed it. It only finishes the work that it has.
+    pub retired: bool,
+    pub nodes: Vec<Node>,
+    pub slots: SlotMap,
+    pub discovery: Discovery,
+    pub server: Server,
+    /// A `Vec<Learned>`, kept encoded so that a swap need not read it.
+    learned: ByteBuf,
+    #[serde(skip)]
+    learned_table: OnceCell<CommandTable>,
+    #[serde(skip)]
+    shards: OnceCell<Vec<Shard>>,
+}
+
+/// What the backends call themselves.
+#[derive(Serialize, Deserialize)]
+#[serde(default)]
+pub struct Server {
+    /// As in HELLO: `redis` or `valkey`, and that product's version.
+    pub name: String,
+    pub version: String,
+    /// As in INFO, where Valkey gives the Redis version that it is compatible with.
+    pub redis_version: String,
+}
+
+impl Default for Server {
+    fn default() -> Self {
+        Self { name: "redis".into(), version: "7.0.0".into(), redis_version: "7.0.0".into() }
+    }
+}
+
+/// A primary, and the first slot that it has. Work for a whole shard is addressed to that slot,
+/// so it follows a failover like any other.
+#[derive(Clone, Copy)]
+pub struct Shard {
+    pub slot: u16,
+    pub node: NodeId,
+}
+
+impl Pool {
+    pub fn new(config: PoolConfig) -> Self {
+        Self { config, ..Self::default() }
+    }
+
+    /// Empties a retired pool, which frees its index.
+    pub fn vacate(&mut self) {
+        *self = Self { retired: true, ..Self::default() };
+    }
+
+    /// Whether keys may be on different servers.
+    #[inline]
+    pub fn is_sharded(&self) -> bool {
+        self.slots.len() > 1
+    }
+
+    #[inline]
+    pub fn is_cluster(&self) -> bool {
+        self.kind == Some(PoolKind::Cluster)
+    }
+
+    #[inline]
+    pub fn slot_of(&self, key: &[u8]) -> u16 {
+        if self.is_cluster() { cluster_slot(key) } else { 0 }
+    }
+
+    /// In slot order, which is the same on every proxy.
+    pub fn shards(&self) -> &[Shard] {
+        self.shards.get_or_init(|| {
+            let mut seen = vec![false; self.nodes.len()];
+            let owned =
+                self.slots.ranges().filter_map(|(slot, _, node)| Some(Shard { slot, node: node? }));
+            owned
+                .filter(|shard| !std::mem::replace(&mut seen[usize::from(shard.node)], true))
+                .collect()
+        })
+    }
+
+    pub fn is_primary(&self, node: NodeId) -> bool {
+        self.shards().iter().any(|shard| shard.node == node)
+    }
+
+    /// Returns whether that changed the owner.
+    pub fn assign(&mut self, slot: u16, node: NodeId) -> bool {
+        let changed = self.slots.assign(slot, node);
+        if changed {
+            self.shards.take();
+        }
+        changed
+    }
+
+    pub fn node(&self, node: NodeId) -> &Node {
+        &self.nodes[usize::from(node)]
+    }
+
+    pub fn node_mut(&mut self, node: NodeId) -> &mut Node {
+        &mut self.nodes[usize::from(node)]
+    }
+
+    pub fn find_node(&self, address: &str) -> Option<NodeId> {
+        self.nodes.iter().position(|node| node.address == address).map(|index| index as NodeId)
+    }
+
+    /// Finds or adds the node, and keeps it from being forgotten for a while.
+    pub fn name_node(&mut self, address: &str, now_us: u64) -> Option<NodeId> {
+        let id = self.find_node(address).or_else(|| self.find_node("")).or_else(|| {
+            (self.nodes.len() < MAX_NODES).then(|| {
+                self.nodes.push(Node::default());
+                (self.nodes.len() - 1) as NodeId
+            })
+        })?;
+        let node = self.node_mut(id);
+        address.clone_into(&mut node.address);
+        node.named_us = now_us;
+        Some(id)
+    }
+
+    pub fn learn(&mut self, commands: &[Learned]) {
+        self.learned = state::encode(&commands).into();
+        self.learned_table.take();
+    }
+
+    pub fn learned_command(&self, request: &Request) -> Option<Command> {
+        self.kind?;
+        let build = || {
+            let learned: Vec<Learned> = state::decode(&self.learned).unwrap_or_default();
+            CommandTable::from_learned(&learned, self.is_sharded())
+        };
+        self.learned_table.get_or_init(build).find_learned(request)
+    }
+
+    /// Why requests cannot be routed yet.
+    pub fn trouble(&self) -> String {
+        let failed = self.nodes.iter().find(|node| node.health.is_down());
+        let cause = match (&self.discovery.complaint, failed) {
+            (Some(complaint), _) => complaint.clone(),
+            (None, Some(node)) => format!("{}: {}", node.address, node.health.cause),
+            (None, None) => "no node has answered yet".into(),
+        };
+        format!("pool {} is not reachable: {cause}", self.config.name)
+    }
+}
+
+/// An address as a cluster announces it. An empty host means that of the node that was asked.
+pub fn announced_address(host: &str, port: i64, asked: &str) -> Option<String> {
+    let port = u16::try_from(port).ok().filter(|&port| port > 0)?;
+    match host {
+        "?" => None,
+        "" if asked.starts_with("unix:") => Some(format!("127.0.0.1:{port}")),
+        "" => Some(format!("{}:{port}", asked.rsplit_once(':')?.0)),
+        _ if host.len() > 255 => None,
+        _ if host.contains(':') && !host.starts_with('[') => Some(format!("[{host}]:{port}")),
+        _ => Some(format!("{host}:{port}")),
+    }
+}

@@ -1,0 +1,131 @@
+//! What the clock does to links and nodes: timeouts, health checks, and letting go of the unused.
+
+use respool_abi::{ConnId, Host, Shell};
+
+use super::link::{Errand, Link, Profile, Role};
+use super::node::Node;
+use super::{Backends, NodeId, Place, PoolId, discovery};
+
+/// An idle link is pinged this often, so that a dead backend is found before a client finds it.
+const PING_AFTER_US: u64 = 1_000_000;
+/// A stalled link is kept this long, or five timeouts if that is longer. While it lives, what
+/// follows a timed-out write cannot overtake it.
+const GIVE_UP_US: u64 = 5_000_000;
+const SPARE_LINK_US: u64 = 30_000_000;
+/// How long after its last mention, and one timeout, a node is forgotten.
+const FORGET_US: u64 = 12_000_000;
+
+/// A link whose requests the caller must see to.
+pub enum Finding {
+    Stalled(ConnId),
+    Dead(ConnId, &'static str),
+}
+
+pub fn check(backends: &mut Backends, shell: &mut Shell, now_us: u64) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for conn in backends.links.conns_where(|_| true) {
+        findings.extend(check_link(backends, shell, conn, now_us));
+    }
+    for pool in 0..backends.pools.len() as PoolId {
+        discovery::poll(backends, shell, pool, now_us);
+        check_nodes(backends, shell, pool, now_us, &mut findings);
+    }
+    findings
+}
+
+fn check_link(
+    backends: &mut Backends,
+    shell: &mut Shell,
+    conn: ConnId,
+    now_us: u64,
+) -> Option<Finding> {
+    let place = backends.links.get(conn)?.place;
+    let pool = backends.pool(place.pool);
+    let timeout_us = pool.config.timeout_us;
+    let replaced = pool.node(place.node).health.is_down() && !pool.is_primary(place.node);
+    let link = backends.links.get_mut(conn)?;
+    let silent_us = now_us.saturating_sub(link.heard_us);
+
+    if link.blocked {
+        return replaced
+            .then_some(Finding::Dead(conn, "it has stopped answering and was replaced"));
+    }
+    if link.tickets.is_empty() {
+        let spare = link.role == Role::Private && link.borrower == ConnId::default();
+        if spare && silent_us > SPARE_LINK_US {
+            backends.close(shell, conn);
+        } else if link.role == Role::Shared && silent_us > PING_AFTER_US {
+            link.run_errand(shell, Errand::Ignore, &["PING"]);
+        }
+        return None;
+    }
+    if silent_us < timeout_us || is_uploading(link, shell, now_us) {
+        return None;
+    }
+    if link.setup_left > 0 {
+        return Some(Finding::Dead(conn, "no answer to a new connection within the timeout"));
+    }
+    if silent_us > GIVE_UP_US.max(5 * timeout_us) {
+        return Some(Finding::Dead(conn, "it has stopped answering"));
+    }
+    if !std::mem::replace(&mut link.stalled, true) {
+        backends.node_failed(shell, place, "no reply within the timeout");
+    }
+    Some(Finding::Stalled(conn))
+}
+
+/// A backend that is still taking in a large request is not silent.
+fn is_uploading(link: &mut Link, shell: &mut Shell, now_us: u64) -> bool {
+    let Some(info) = shell.conn_info(link.conn) else { return false };
+    let progressed = std::mem::replace(&mut link.sent_bytes, info.sent_bytes) != info.sent_bytes;
+    let uploading = progressed && info.output_bytes > 0 && !link.stalled;
+    if uploading {
+        link.heard_us = now_us;
+    }
+    uploading
+}
+
+fn check_nodes(
+    backends: &mut Backends,
+    shell: &mut Shell,
+    pool_id: PoolId,
+    now_us: u64,
+    findings: &mut Vec<Finding>,
+) {
+    let pool = backends.pool(pool_id);
+    let in_use = pool.shards().iter().filter(|_| !pool.retired);
+    for node in in_use.map(|shard| shard.node).collect::<Vec<_>>() {
+        let place = Place { pool: pool_id, node };
+        backends.node_mut(place).named_us = now_us;
+        backends.ensure_shared_link(shell, place, Profile::default());
+    }
+
+    for node in 0..backends.pool(pool_id).nodes.len() as NodeId {
+        let (pool, place) = (backends.pool(pool_id), Place { pool: pool_id, node });
+        let Node { address, named_us, .. } = pool.node(node);
+        // While nothing answers, every address that we have is worth keeping.
+        let wanted = !pool.retired && (pool.kind.is_none() || pool.config.nodes.contains(address));
+        let all_down = || pool.shards().iter().all(|shard| pool.node(shard.node).health.is_down());
+        let stale = now_us > named_us + FORGET_US + pool.config.timeout_us;
+        if address.is_empty() || wanted || !stale || (!pool.retired && all_down()) {
+            continue;
+        }
+        let links = backends.links.conns_where(|link| link.place == place);
+        if links.is_empty() {
+            *backends.node_mut(place) = Node::default();
+        }
+        let owes_client =
+            |link: &Link| !link.blocked && link.tickets.iter().any(|t| t.client.0 != 0);
+        let unused =
+            links.into_iter().filter(|&conn| !backends.links.get(conn).is_some_and(owes_client));
+        findings.extend(unused.map(|conn| Finding::Dead(conn, "it has left the pool")));
+    }
+
+    let pool = backends.pool_mut(pool_id);
+    if pool.retired
+        && !pool.nodes.is_empty()
+        && pool.nodes.iter().all(|node| node.address.is_empty())
+    {
+        pool.vacate();
+    }
+}

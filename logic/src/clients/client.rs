@@ -1,0 +1,157 @@
+//! A client and its work in flight.
+
+use respool_abi::{BufferId, ConnId, Host, Shell};
+use serde::{Deserialize, Serialize};
+
+use super::queue::Queue;
+use super::session::Session;
+use crate::backends::{Place, PoolId};
+use crate::protocol::request::Progress;
+use crate::state::is_default;
+
+/// Why a whole request is being left in the shell's input buffer.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Stall {
+    #[default]
+    None,
+    /// The client has as many requests in flight as it may.
+    Window,
+    /// The request, or the one before it, must run alone.
+    Alone,
+    /// The client is not reading its replies.
+    Output,
+    /// The pool has not been reached yet.
+    Pool,
+    /// The client has had its share of this turn.
+    Turn,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Client {
+    pub queue: Queue,
+    /// The backends' epoch at which all its requests in flight were on their slots' shared
+    /// links, and none was waiting. While that holds, new requests go straight out.
+    #[serde(skip_serializing_if = "is_default")]
+    pub clear_epoch: u64,
+    /// The numbers of entries that were on a link and wait to be sent again.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub retrying: Vec<u32>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub stall: Stall,
+    /// No request is taken in until the queue is empty.
+    #[serde(skip_serializing_if = "is_default")]
+    pub alone: bool,
+    /// It is closed when the queue is empty.
+    #[serde(skip_serializing_if = "is_default")]
+    pub closing: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub input_ended: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub reading_paused: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transaction: Option<Box<Transaction>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub watch: Option<Box<Watch>>,
+    /// The private links that it has borrowed, at most one per node.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub borrowed: Vec<(Place, ConnId)>,
+    /// It is in the list to be settled at the end of the turn.
+    #[serde(skip_serializing_if = "is_default")]
+    pub touched: bool,
+    /// It is in the list to be settled when the backends change or the clock ticks.
+    #[serde(skip_serializing_if = "is_default")]
+    pub waiting: bool,
+
+    #[serde(skip)]
+    pub session: Session,
+    #[serde(skip)]
+    session_changed: bool,
+    #[serde(skip)]
+    pub progress: Progress,
+    /// What the shell was last told, if this instance has told it.
+    #[serde(skip)]
+    busy: Option<bool>,
+}
+
+/// From MULTI to EXEC. The commands stay in the proxy until EXEC, so nothing abandoned can run.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Transaction {
+    pub commands: BufferId,
+    /// The pool and slot of its keys.
+    pub target: Option<(PoolId, u16)>,
+    /// A command was refused, so EXEC must fail.
+    pub spoiled: bool,
+    /// The proxy has a part in some reply.
+    pub edited: bool,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Watch {
+    pub target: (PoolId, u16),
+    /// The link on which the backend is watching. Zero until the first WATCH has succeeded.
+    pub link: ConnId,
+    /// The keys were found by following an `ASK`.
+    pub asked: bool,
+    /// The watch was lost or split over two nodes, so EXEC must answer as if a key had changed.
+    pub broken: bool,
+}
+
+impl Client {
+    pub fn new(conn: ConnId, session: Session) -> Self {
+        Self { queue: Queue::new(conn), session, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn conn(&self) -> ConnId {
+        self.queue.conn
+    }
+
+    #[inline]
+    pub fn resp3(&self) -> bool {
+        self.session.profile.resp3
+    }
+
+    /// The session, to change it.
+    pub fn edit_session(&mut self) -> &mut Session {
+        self.session_changed = true;
+        &mut self.session
+    }
+
+    #[inline]
+    pub fn needs_parking(&self) -> bool {
+        self.has_work() || self.touched || self.waiting
+    }
+
+    /// Whether it could not be rebuilt from its record.
+    #[inline]
+    fn has_work(&self) -> bool {
+        !self.queue.is_empty()
+            || self.stall != Stall::None
+            || self.closing
+            || self.input_ended
+            || self.reading_paused
+            || self.transaction.is_some()
+            || self.watch.is_some()
+            || !self.borrowed.is_empty()
+    }
+
+    /// Tells the shell what it needs to carry the client through a swap or a panic.
+    #[inline]
+    pub fn checkpoint(&mut self, shell: &mut Shell) {
+        if std::mem::take(&mut self.session_changed) {
+            self.session.save(shell, self.conn());
+        }
+        // After a panic a subscriber would have missed messages, so it is better closed.
+        let busy = self.has_work() || self.session.is_subscribed();
+        if self.busy.replace(busy) != Some(busy) {
+            shell.set_busy(self.conn(), busy);
+        }
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.alone && self.queue.entries.iter().any(|entry| entry.has(super::entry::mark::BLOCKS))
+    }
+}

@@ -1,0 +1,217 @@
+//! One place in a client's order of replies.
+
+use respool_abi::{BufferId, ConnId, Host, Shell};
+use serde::{Deserialize, Serialize};
+
+use crate::backends::{NodeId, PoolId};
+use crate::commands::{Admin, ShardMerge, SplitMerge, TopicKind};
+use crate::state::is_default;
+
+/// Bits of [`Entry::marks`]. They are parked as a number, so a bit's meaning never changes.
+pub mod mark {
+    /// The request may change something, so it is never sent twice.
+    pub const WRITES: u16 = 1 << 0;
+    /// The reply is for the next `Gather` in the queue, not for the client.
+    pub const PART: u16 = 1 << 1;
+    /// The last of the requests that arrived together.
+    pub const ENDS_BATCH: u16 = 1 << 2;
+    /// `CLIENT REPLY` has turned its reply off.
+    pub const SILENT: u16 = 1 << 3;
+    /// It needs a link that the client has to itself.
+    pub const PRIVATE: u16 = 1 << 4;
+    /// The backend may take any time to answer.
+    pub const BLOCKS: u16 = 1 << 5;
+    /// It was sent to an unproven slot.
+    pub const PROBES: u16 = 1 << 6;
+    /// It names scripts by their hash.
+    pub const BY_HASH: u16 = 1 << 7;
+    /// It runs a script, which can make up any error.
+    pub const SCRIPTED: u16 = 1 << 8;
+    /// It may be done key by key while its slot is half moved.
+    pub const DIVISIBLE: u16 = 1 << 9;
+    /// An `EXEC` that is only right on the link that holds the client's watch.
+    pub const WATCHED: u16 = 1 << 10;
+    /// An error among the skipped replies is the answer.
+    pub const STRICT: u16 = 1 << 11;
+    /// A `WATCH`.
+    pub const WATCHES: u16 = 1 << 12;
+    /// A `PUBLISH` or `SPUBLISH`.
+    pub const PUBLISHES: u16 = 1 << 13;
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum State {
+    /// On a link.
+    #[default]
+    Sent,
+    /// For a link, its turn or a retry.
+    Waiting,
+    /// For something other than a backend's reply: the control thread, another worker, the hub.
+    Awaiting,
+    Done,
+}
+
+/// There are many of these at a swap, hence the short names.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Entry {
+    #[serde(rename = "st", skip_serializing_if = "is_default")]
+    pub state: State,
+    #[serde(rename = "m", skip_serializing_if = "is_default")]
+    pub marks: u16,
+    #[serde(rename = "p", skip_serializing_if = "is_default")]
+    pub pool: PoolId,
+    #[serde(rename = "s", skip_serializing_if = "is_default")]
+    pub slot: u16,
+    /// Kept until the reply, in case the backend refuses it.
+    #[serde(rename = "q", skip_serializing_if = "is_default")]
+    pub request: BufferId,
+    #[serde(rename = "r", skip_serializing_if = "is_default")]
+    pub reply: BufferId,
+    /// How many of the request's commands come before the one whose reply counts.
+    #[serde(rename = "k", skip_serializing_if = "is_default")]
+    pub skip: u32,
+    #[serde(rename = "l", skip_serializing_if = "is_default")]
+    pub link: ConnId,
+    #[serde(rename = "t", skip_serializing_if = "is_default")]
+    pub sent_us: u64,
+    #[serde(rename = "x", skip_serializing_if = "Option::is_none")]
+    pub trouble: Option<Box<Trouble>>,
+    /// Makes one reply from the `PART`s before it.
+    #[serde(rename = "g", skip_serializing_if = "Option::is_none")]
+    pub gather: Option<Gather>,
+}
+
+/// What only a request that did not go through at once needs.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Trouble {
+    /// When to stop trying. Zero until something is in the way.
+    pub deadline_us: u64,
+    pub not_before_us: u64,
+    pub refusals: u8,
+    pub lost_links: u8,
+    /// Where an `ASK` sent it.
+    pub asked_to: Option<NodeId>,
+    /// The last refusal or failure, for the error if it never goes through.
+    pub cause: String,
+    pub key_by_key: Option<KeyByKey>,
+}
+
+/// A multi-key request that is being done one key at a time.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct KeyByKey {
+    pub whole: BufferId,
+    /// Where the next key starts in `whole`.
+    pub offset: usize,
+    pub keys_done: usize,
+    pub values: BufferId,
+    pub sum: i64,
+}
+
+/// How to make a reply from parts. The entry's `request` holds what else that takes.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Gather {
+    /// For `Values`, `request` has each key's part as two bytes.
+    Split(SplitMerge),
+    Shards(ShardMerge),
+    Scan {
+        shard: u32,
+        shards: u32,
+    },
+    Select {
+        database: u32,
+    },
+    /// `request` has the queued commands.
+    Exec,
+    Info,
+    ConfigGet,
+    ScriptLoad,
+    Publish(TopicKind),
+    CountSubscribers(TopicKind),
+    Admin(Admin),
+    ClientList,
+    ClientKill,
+    /// `CLIENT TRACKING`, which waited for a link to each shard.
+    Tracking,
+}
+
+impl Entry {
+    #[inline]
+    pub fn to_slot(pool: PoolId, slot: u16, marks: u16) -> Self {
+        Self { pool, slot, marks, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn has(&self, marks: u16) -> bool {
+        self.marks & marks != 0
+    }
+
+    pub fn trouble(&mut self) -> &mut Trouble {
+        self.trouble.get_or_insert_default()
+    }
+
+    pub fn asked_to(&self) -> Option<NodeId> {
+        self.trouble.as_ref()?.asked_to
+    }
+
+    pub fn key_by_key(&self) -> Option<&KeyByKey> {
+        self.trouble.as_ref()?.key_by_key.as_ref()
+    }
+
+    /// All of the request, also while only one key of it is on its way.
+    pub fn whole_request(&self) -> BufferId {
+        self.key_by_key().map_or(self.request, |progress| progress.whole)
+    }
+
+    /// Releases all but the reply.
+    #[inline]
+    pub fn release_request(&mut self, shell: &mut Shell) {
+        shell.release(std::mem::take(&mut self.request));
+        if let Some(progress) = self.trouble.take().and_then(|trouble| trouble.key_by_key) {
+            shell.release(progress.whole);
+            shell.release(progress.values);
+        }
+    }
+}
+
+/// A reply that is either still in the link's input, or was put together in a buffer.
+#[derive(Clone, Copy)]
+pub enum Reply<'a> {
+    Bytes(&'a [u8]),
+    Held(BufferId),
+}
+
+impl<'a> Reply<'a> {
+    #[inline]
+    pub fn bytes<'s>(self, shell: &'s Shell) -> &'s [u8]
+    where
+        'a: 's,
+    {
+        match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Held(buffer) => shell.buffer(buffer),
+        }
+    }
+
+    #[inline]
+    pub fn keep(self, shell: &mut Shell) -> BufferId {
+        match self {
+            Self::Bytes(bytes) => shell.hold(bytes),
+            Self::Held(buffer) => buffer,
+        }
+    }
+
+    pub fn into_vec(self, shell: &mut Shell) -> Vec<u8> {
+        let bytes = self.bytes(shell).to_vec();
+        self.discard(shell);
+        bytes
+    }
+
+    pub fn discard(self, shell: &mut Shell) {
+        if let Self::Held(buffer) = self {
+            shell.release(buffer);
+        }
+    }
+}

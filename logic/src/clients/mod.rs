@@ -1,0 +1,177 @@
+//! A worker's clients. One with nothing in flight is only a cache of its record.
+
+pub mod client;
+pub mod entry;
+pub mod queue;
+pub mod session;
+
+use std::collections::VecDeque;
+
+use respool_abi::{ConnId, Host, Level, Shell};
+use serde::{Deserialize, Serialize};
+
+pub use self::client::Client;
+use self::entry::Entry;
+use self::session::Session;
+use crate::conn_table::ConnTable;
+
+/// Queues go round among the clients that are active, so an idle client has none.
+const MAX_SPARE_QUEUES: usize = 1024;
+const MAX_SPARE_CAPACITY: usize = 512;
+
+#[derive(Default)]
+pub struct Clients {
+    table: ConnTable<Client>,
+    /// One bit per connection index, so that parking does not visit idle clients.
+    to_park: Vec<u64>,
+    /// To be settled at the end of this turn.
+    pub touched: Vec<ConnId>,
+    /// To be settled when the backends change or the clock ticks.
+    pub waiting: Vec<ConnId>,
+    spare_queues: Vec<VecDeque<Entry>>,
+}
+
+impl Clients {
+    /// The client, if it is in memory. One with work in flight always is.
+    pub fn peek(&self, conn: ConnId) -> Option<&Client> {
+        self.table.get(conn)
+    }
+
+    /// The client, which will be settled at the end of the turn. `None` if it has gone.
+    #[inline]
+    pub fn touch(&mut self, shell: &mut Shell, conn: ConnId) -> Option<&mut Client> {
+        if !self.table.get(conn).is_some_and(|client| client.touched) {
+            self.first_touch(shell, conn)?;
+        }
+        self.table.get_mut(conn)
+    }
+
+    fn first_touch(&mut self, shell: &mut Shell, conn: ConnId) -> Option<()> {
+        if self.table.get(conn).is_none() {
+            shell.conn_info(conn).filter(|info| info.serial != 0)?;
+            let session = load_session(shell, conn)?;
+            self.table.insert(conn, Box::new(Client::new(conn, session)));
+        }
+        let client = self.table.get_mut(conn)?;
+        client.touched = true;
+        if client.queue.entries.capacity() == 0 {
+            client.queue.entries = self.spare_queues.pop().unwrap_or_default();
+        }
+        self.touched.push(conn);
+        self.set_to_park(conn, true);
+        Some(())
+    }
+
+    /// For the end of the turn, when touching would put it back on the list.
+    pub fn get_mut(&mut self, conn: ConnId) -> Option<&mut Client> {
+        self.table.get_mut(conn)
+    }
+
+    /// Notes the state in which settling left a client.
+    pub fn settled(&mut self, conn: ConnId, must_wait: bool) {
+        let Some(client) = self.table.get_mut(conn) else { return };
+        client.touched = false;
+        if must_wait && !std::mem::replace(&mut client.waiting, true) {
+            self.waiting.push(conn);
+        }
+        if client.queue.is_empty() {
+            let spare = std::mem::take(&mut client.queue.entries);
+            let worth_keeping = (1..=MAX_SPARE_CAPACITY).contains(&spare.capacity());
+            if worth_keeping && self.spare_queues.len() < MAX_SPARE_QUEUES {
+                self.spare_queues.push(spare);
+            }
+        }
+        let needs_parking = client.needs_parking();
+        self.set_to_park(conn, needs_parking);
+    }
+
+    pub fn touch_waiting(&mut self, shell: &mut Shell) {
+        for conn in std::mem::take(&mut self.waiting) {
+            if let Some(client) = self.touch(shell, conn) {
+                client.waiting = false;
+            }
+        }
+    }
+
+    /// Clients that track may need a link to a new primary.
+    pub fn touch_tracking(&mut self, shell: &mut Shell) {
+        let tracking = self.with_work().filter(|client| client.session.tracking.is_some());
+        for conn in tracking.map(Client::conn).collect::<Vec<_>>() {
+            self.touch(shell, conn);
+        }
+    }
+
+    pub fn remove(&mut self, conn: ConnId) -> Option<Box<Client>> {
+        let client = self.table.remove(conn)?;
+        self.set_to_park(conn, false);
+        Some(client)
+    }
+
+    #[inline]
+    fn set_to_park(&mut self, conn: ConnId, wanted: bool) {
+        let (word, bit) = (conn.index() / 64, 1 << (conn.index() % 64));
+        if self.to_park.len() <= word {
+            self.to_park.resize(word + 1, 0);
+        }
+        self.to_park[word] =
+            if wanted { self.to_park[word] | bit } else { self.to_park[word] & !bit };
+    }
+
+    pub fn with_work(&self) -> impl Iterator<Item = &Client> {
+        let words = self.to_park.iter().enumerate().filter(|(_, bits)| **bits != 0);
+        let indexes = words.flat_map(|(word, bits)| {
+            (0..64).filter(move |bit| bits & 1 << bit != 0).map(move |bit| word * 64 + bit)
+        });
+        indexes.filter_map(|index| self.table.at(index))
+    }
+
+    /// Resuming has no shell, so the resumed clients get their sessions here.
+    pub fn load_sessions(&mut self, shell: &mut Shell) {
+        for conn in self.with_work().map(Client::conn).collect::<Vec<_>>() {
+            let (session, Some(client)) = (load_session(shell, conn), self.table.get_mut(conn))
+            else {
+                continue;
+            };
+            client.closing |= session.is_none();
+            client.session = session.unwrap_or_default();
+        }
+    }
+}
+
+/// A client whose record is unreadable is closed: with a default session it could write to the
+/// wrong database.
+fn load_session(shell: &mut Shell, conn: ConnId) -> Option<Session> {
+    let loaded = Session::load(shell, conn);
+    if let Err(cause) = &loaded {
+        shell.log(Level::Error, &format!("closing a client: {cause}"));
+        shell.abort(conn);
+    }
+    loaded.ok()
+}
+
+#[derive(Serialize, Deserialize)]
+struct Parked<C, L> {
+    clients: Vec<C>,
+    touched: L,
+    waiting: L,
+}
+
+impl Serialize for Clients {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let clients = self.with_work().collect();
+        Parked { clients, touched: &self.touched, waiting: &self.waiting }.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Clients {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Parked::<Box<Client>, _> { clients, touched, waiting } =
+            Parked::deserialize(deserializer)?;
+        let mut resumed = Self { touched, waiting, ..Self::default() };
+        for client in clients {
+            resumed.set_to_park(client.conn(), true);
+            resumed.table.insert(client.conn(), client);
+        }
+        Ok(resumed)
+    }
+}

@@ -1,0 +1,182 @@
+//! A client's replies, in the order of its requests.
+
+use std::collections::VecDeque;
+
+use respool_abi::{ConnId, Host, Shell};
+use serde::{Deserialize, Serialize};
+
+use super::entry::{Entry, Reply, State, mark};
+use crate::state::is_default;
+
+/// An entry's number is how many came before it, wrapping round.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Queue {
+    pub conn: ConnId,
+    pub entries: VecDeque<Entry>,
+    /// The number of the front entry.
+    first: u32,
+    /// Entries that are `Sent`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub sent: usize,
+    /// Of replies that wait for their turn.
+    #[serde(skip_serializing_if = "is_default")]
+    held_bytes: usize,
+    /// No less than what the shell has yet to send.
+    #[serde(skip_serializing_if = "is_default")]
+    pub output_bytes: usize,
+    /// In this turn, the reply went out that ends a batch.
+    #[serde(skip_serializing_if = "is_default")]
+    pub batch_answered: bool,
+    /// The command being taken in gets no reply.
+    #[serde(skip)]
+    pub silent: bool,
+    /// How many entries at the front are finished parts. A cache.
+    #[serde(skip)]
+    parts_done: usize,
+}
+
+impl Queue {
+    pub fn new(conn: ConnId) -> Self {
+        Self { conn, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// What the client costs in replies that it has not taken.
+    pub fn unsent_bytes(&self) -> usize {
+        self.held_bytes + self.output_bytes
+    }
+
+    #[inline]
+    pub fn number_at(&self, index: usize) -> u32 {
+        self.first.wrapping_add(index as u32)
+    }
+
+    #[inline]
+    pub fn index_of(&self, number: u32) -> usize {
+        number.wrapping_sub(self.first) as usize
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, number: u32) -> Option<&mut Entry> {
+        self.entries.get_mut(self.index_of(number))
+    }
+
+    /// The index of the first entry that may be unfinished.
+    pub fn first_open(&self) -> usize {
+        self.parts_done
+    }
+
+    #[inline]
+    pub fn push(&mut self, mut entry: Entry) -> u32 {
+        entry.marks |= if self.silent { mark::SILENT } else { 0 };
+        self.sent += usize::from(entry.state == State::Sent);
+        self.entries.push_back(entry);
+        self.number_at(self.entries.len() - 1)
+    }
+
+    /// Answers the command being taken in.
+    #[inline]
+    pub fn reply(&mut self, shell: &mut Shell, bytes: &[u8]) {
+        if !self.silent {
+            self.append(shell, bytes);
+        }
+    }
+
+    /// Sends bytes after every reply that is owed so far.
+    #[inline]
+    pub fn append(&mut self, shell: &mut Shell, bytes: &[u8]) {
+        if self.is_empty() {
+            return self.send_now(shell, bytes);
+        }
+        self.held_bytes += bytes.len();
+        let reply = shell.hold(bytes);
+        self.entries.push_back(Entry { state: State::Done, reply, ..Entry::default() });
+    }
+
+    /// Sends bytes ahead of the replies that are owed.
+    #[inline]
+    pub fn send_now(&mut self, shell: &mut Shell, bytes: &[u8]) {
+        self.output_bytes = shell.write(self.conn, bytes);
+    }
+
+    /// Finishes an entry, and sends whatever that lets out.
+    #[inline]
+    pub fn complete(&mut self, shell: &mut Shell, number: u32, reply: Reply) {
+        let index = self.index_of(number);
+        let Some(entry) = self.entries.get_mut(index).filter(|entry| entry.state != State::Done)
+        else {
+            return reply.discard(shell);
+        };
+        self.sent -= usize::from(entry.state == State::Sent);
+        entry.release_request(shell);
+        if index > 0 || entry.has(mark::PART) {
+            self.held_bytes += reply.bytes(shell).len();
+            (entry.state, entry.reply) = (State::Done, reply.keep(shell));
+            return;
+        }
+        let marks = entry.marks;
+        self.pop();
+        self.deliver(shell, marks, reply);
+        self.deliver_ready(shell);
+    }
+
+    /// Sends the finished replies at the front, up to the first that needs gathering.
+    #[inline]
+    pub fn deliver_ready(&mut self, shell: &mut Shell) {
+        while let Some(entry) = self.entries.front()
+            && entry.state == State::Done
+            && !entry.has(mark::PART)
+            && entry.gather.is_none()
+        {
+            let (marks, reply) = (entry.marks, entry.reply);
+            self.pop();
+            self.held_bytes -= shell.buffer(reply).len();
+            self.deliver(shell, marks, Reply::Held(reply));
+        }
+    }
+
+    /// If the front of the queue is a gather with all its parts done, moves the parts to `parts`
+    /// and returns the gather. The caller releases their buffers and calls `deliver`.
+    pub fn take_gather(&mut self, shell: &Shell, parts: &mut Vec<Entry>) -> Option<Entry> {
+        let is_done_part = |entry: &Entry| entry.state == State::Done && entry.has(mark::PART);
+        while self.entries.get(self.parts_done).is_some_and(is_done_part) {
+            self.parts_done += 1;
+        }
+        self.entries.get(self.parts_done)?.gather?;
+        for _ in 0..std::mem::take(&mut self.parts_done) {
+            let part = self.pop()?;
+            self.held_bytes -= shell.buffer(part.reply).len();
+            parts.push(part);
+        }
+        self.pop()
+    }
+
+    /// Sends the reply of an entry that has left the queue.
+    #[inline]
+    pub fn deliver(&mut self, shell: &mut Shell, marks: u16, reply: Reply) {
+        self.batch_answered |= marks & mark::ENDS_BATCH != 0;
+        match reply {
+            _ if marks & mark::SILENT != 0 => reply.discard(shell),
+            Reply::Bytes(bytes) => self.send_now(shell, bytes),
+            Reply::Held(buffer) => self.output_bytes = shell.move_buffer(self.conn, buffer),
+        }
+    }
+
+    #[inline]
+    fn pop(&mut self) -> Option<Entry> {
+        self.first = self.first.wrapping_add(1);
+        self.entries.pop_front()
+    }
+
+    pub fn release_all(&mut self, shell: &mut Shell) {
+        for mut entry in self.entries.drain(..) {
+            entry.release_request(shell);
+            shell.release(entry.reply);
+        }
+    }
+}

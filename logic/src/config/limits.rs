@@ -1,0 +1,72 @@
+//! `[limits]`
+
+use std::ops::RangeInclusive;
+
+use respool_config::{Size, Spanned};
+use serde::Deserialize;
+
+use super::Reading;
+use crate::protocol::request::RequestLimits;
+
+pub struct Limits {
+    pub clients: u64,
+    pub request: RequestLimits,
+    /// Requests, or parts of one, that a client may have in flight.
+    pub client_requests: usize,
+    pub client_input: usize,
+    pub client_output: usize,
+    /// For the whole process.
+    pub private_links: usize,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(deny_unknown_fields)]
+pub(super) struct LimitsTable {
+    clients: Option<Spanned<i64>>,
+    request_size: Option<Spanned<Size>>,
+    arguments: Option<Spanned<i64>>,
+    client_requests: Option<Spanned<i64>>,
+    client_input: Option<Size>,
+    client_output: Option<Size>,
+    private_links: Option<Spanned<i64>>,
+}
+
+impl LimitsTable {
+    pub(super) fn check(&self, reading: Reading) -> Result<Limits, String> {
+        let bytes = match &self.request_size {
+            Some(size) if !(1 << 10..=2 << 30).contains(&size.get_ref().0) => {
+                return Err(reading.error(size, "request_size must be 1KiB to 2GiB"));
+            }
+            size => size.as_ref().map_or(1 << 30, |size| size.get_ref().0),
+        };
+        Ok(Limits {
+            clients: reading.count(&self.clients, 1..=1 << 24, 65_536)? as u64,
+            request: RequestLimits {
+                bytes,
+                arguments: reading.count(&self.arguments, 8..=1 << 28, 1 << 24)?,
+            },
+            client_requests: reading.count(&self.client_requests, 1..=65_536, 128)?,
+            client_input: self.client_input.map_or(bytes.max(1 << 30), |size| size.0),
+            client_output: self.client_output.map_or(256 << 20, |size| size.0),
+            private_links: reading.count(&self.private_links, 1..=1 << 20, 4096)?,
+        })
+    }
+}
+
+impl Reading<'_> {
+    pub(super) fn count(
+        &self,
+        value: &Option<Spanned<i64>>,
+        range: RangeInclusive<i64>,
+        default: usize,
+    ) -> Result<usize, String> {
+        match value {
+            None => Ok(default),
+            Some(value) if range.contains(value.get_ref()) => Ok(*value.get_ref() as usize),
+            Some(value) => {
+                let (least, most) = range.into_inner();
+                Err(self.error(value, format!("the number must be {least} to {most}")))
+            }
+        }
+    }
+}

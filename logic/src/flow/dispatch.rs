@@ -1,0 +1,213 @@
+//! Puts requests on links.
+//!
+//! A client's requests for one slot are a *lane*, and must run in order. One link keeps order by
+//! itself, so the rule is that a lane is never on two links at once, and that nothing is sent
+//! past a request that is waiting. While routes stand still that holds without looking, and
+//! [`submit`] sends at once. Otherwise requests wait, and [`pump`] applies the rule.
+
+use foldhash::HashMap;
+use respool_abi::{ConnId, Host};
+
+use super::{borrowing, for_each_request, retry};
+use crate::backends::link::Ticket;
+use crate::backends::{Place, PoolId};
+use crate::clients::Client;
+use crate::clients::entry::{Entry, Reply, State, mark};
+use crate::commands::flags;
+use crate::context::Context;
+
+const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
+
+pub type Lanes = HashMap<(PoolId, u16), Lane>;
+
+#[derive(Default)]
+pub struct Lane {
+    /// The link that has the lane's requests, and the number of the last of them.
+    sent: Option<(ConnId, u32)>,
+    /// Nothing more may be sent in this round.
+    held: bool,
+    /// That is a backend's doing, so the waiting counts against the timeout.
+    troubled: bool,
+}
+
+/// Whether a request can go to its node now.
+pub enum Way {
+    Open(ConnId),
+    /// Not yet, for this reason.
+    Wait(&'static str),
+    /// The node's breaker is open.
+    Shut,
+}
+
+/// Adds a request to the client's queue, and sends it if nothing is in the way.
+#[inline]
+pub fn submit(cx: &mut Context, client: &mut Client, mut entry: Entry, request: &[u8]) {
+    entry.request = cx.shell.hold(request);
+    if client.queue.is_empty() {
+        client.clear_epoch = cx.backends.epoch;
+    }
+    if client.clear_epoch == cx.backends.epoch
+        && client.queue.sent < cx.config.limits.client_requests
+        && !entry.has(mark::PRIVATE | mark::BY_HASH)
+        && cx.backends.pool(entry.pool).slots.is_proven(entry.slot)
+        && let Some(conn) = usual_link(cx, client, &entry)
+        && let Some(link) = cx.backends.links.get_mut(conn).filter(|link| link.is_ready())
+    {
+        (entry.link, entry.sent_us) = (conn, cx.now_us);
+        let skip = entry.skip;
+        let number = client.queue.push(entry);
+        link.expect(Ticket { client: client.conn(), number, skip, ..Ticket::default() }, cx.now_us);
+        cx.shell.write(conn, request);
+    } else {
+        (entry.state, client.clear_epoch) = (State::Waiting, 0);
+        client.queue.push(entry);
+    }
+}
+
+#[inline]
+fn usual_link(cx: &Context, client: &Client, entry: &Entry) -> Option<ConnId> {
+    cx.backends.shared_link(cx.backends.owner(entry.pool, entry.slot)?, client.session.profile)
+}
+
+/// Sends each waiting request that may go now, and fails those that are out of time. Returns
+/// whether any is left waiting for a backend.
+pub fn pump(cx: &mut Context, client: &mut Client) -> bool {
+    let mut lanes = std::mem::take(&mut cx.scratch.lanes);
+    let mut clear = survey(cx, client, &mut lanes);
+    let mut troubled = false;
+    let start = client.queue.first_open();
+    let (first, count) = (client.queue.number_at(start), client.queue.entries.len() - start);
+    for number in (0..count as u32).map(|step| first.wrapping_add(step)) {
+        let Some(entry) =
+            client.queue.get_mut(number).filter(|entry| entry.state == State::Waiting)
+        else {
+            continue;
+        };
+        let lane = lanes.entry((entry.pool, entry.slot)).or_default();
+        if client.queue.sent >= cx.config.limits.client_requests {
+            clear = false;
+            break;
+        }
+        clear &= try_send(cx, client, number, lane);
+        troubled |= lane.troubled;
+    }
+    client.clear_epoch = if clear { cx.backends.epoch } else { 0 };
+    lanes.clear();
+    cx.scratch.lanes = lanes;
+    troubled
+}
+
+/// Notes where each lane is. Returns whether all are where a new request would follow them.
+fn survey(cx: &Context, client: &Client, lanes: &mut Lanes) -> bool {
+    let mut clear = true;
+    let open = client.queue.entries.iter().enumerate().skip(client.queue.first_open());
+    for (index, entry) in
+        open.filter(|(_, entry)| entry.state == State::Sent).take(client.queue.sent)
+    {
+        let lane = lanes.entry((entry.pool, entry.slot)).or_default();
+        lane.sent = Some((entry.link, client.queue.number_at(index)));
+        lane.held |= entry.key_by_key().is_some();
+        clear &= is_ordinary(cx, client, entry);
+    }
+    clear
+}
+
+fn is_ordinary(cx: &Context, client: &Client, entry: &Entry) -> bool {
+    entry.trouble.is_none() && usual_link(cx, client, entry) == Some(entry.link)
+}
+
+/// Returns whether the entry is now out of a new request's way.
+fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane) -> bool {
+    let index = client.queue.index_of(number);
+    // What became of a later request decides whether this one may be tried again at all.
+    let is_later = |sent| client.queue.index_of(sent) > index;
+    lane.held |= lane.sent.is_some_and(|(_, sent)| is_later(sent));
+    if lane.held && !lane.troubled {
+        return false;
+    }
+    let entry = &client.queue.entries[index];
+    let asked_to = entry.asked_to().map(|node| Place { pool: entry.pool, node });
+    let place = asked_to.or_else(|| cx.backends.owner(entry.pool, entry.slot));
+    let proven = cx.backends.pool(entry.pool).slots.is_proven(entry.slot);
+    let resting = entry.trouble.as_ref().is_some_and(|trouble| cx.now_us < trouble.not_before_us);
+    if entry.has(mark::WATCHED) && !borrowing::watch_stands(client, place) {
+        let aborted: &[u8] = if client.resp3() { b"_\r\n" } else { b"*-1\r\n" };
+        retry::finish(cx, client, number, Reply::Bytes(aborted));
+        return true;
+    }
+    let way = match place {
+        _ if lane.held => Way::Wait("an earlier request for its slot is held up"),
+        _ if resting => Way::Wait("it keeps refusing"),
+        None => Way::Wait("no node has its slot"),
+        Some(place) if entry.has(mark::PRIVATE) => borrowing::way_to(cx, client, place),
+        Some(place) => shared_way(cx, client, place),
+    };
+    match way {
+        Way::Open(link) if lane.sent.is_none_or(|(used, _)| used == link && proven) => {
+            send(cx, client, number, link, proven);
+            let entry = &client.queue.entries[index];
+            lane.sent = Some((link, number));
+            lane.held = entry.key_by_key().is_some();
+            return is_ordinary(cx, client, entry);
+        }
+        Way::Open(_) => lane.held = true,
+        Way::Wait(_) if !retry::is_out_of_time(cx, &mut client.queue.entries[index]) => {
+            (lane.held, lane.troubled) = (true, true);
+        }
+        Way::Wait(reason) => retry::give_up(cx, client, number, place, reason),
+        Way::Shut => retry::give_up(cx, client, number, place, ""),
+    }
+    !lane.held
+}
+
+fn shared_way(cx: &mut Context, client: &Client, place: Place) -> Way {
+    match cx.backends.ensure_shared_link(cx.shell, place, client.session.profile) {
+        Some(link) if link.is_ready() => Way::Open(link.conn),
+        _ => closed_way(cx, place, "no connection within the timeout"),
+    }
+}
+
+pub(super) fn closed_way(cx: &Context, place: Place, reason: &'static str) -> Way {
+    let timeout_us = cx.backends.pool(place.pool).config.timeout_us;
+    let shut = cx.backends.node(place).health.fails_fast(cx.now_us, timeout_us);
+    if shut { Way::Shut } else { Way::Wait(reason) }
+}
+
+fn send(cx: &mut Context, client: &mut Client, number: u32, conn: ConnId, proven: bool) {
+    let owner = client.conn();
+    client.retrying.retain(|&retrying| retrying != number);
+    client.queue.sent += 1;
+    let Some(entry) = client.queue.get_mut(number) else { return };
+    if entry.has(mark::BY_HASH) {
+        preload_scripts(cx, entry, conn);
+    }
+    let Some(link) = cx.backends.links.get_mut(conn) else { return };
+    let asking = entry.asked_to().is_some();
+    (entry.state, entry.link, entry.sent_us) = (State::Sent, conn, cx.now_us);
+    entry.marks = entry.marks & !mark::PROBES | if proven || asking { 0 } else { mark::PROBES };
+    link.blocked = entry.has(mark::BLOCKS);
+    let skip = entry.skip + u32::from(asking);
+    link.expect(Ticket { client: owner, number, skip, ..Ticket::default() }, cx.now_us);
+    if asking {
+        cx.shell.write(conn, ASKING);
+    }
+    cx.shell.write_buffer(conn, entry.request, 0, usize::MAX);
+}
+
+fn preload_scripts(cx: &mut Context, entry: &Entry, conn: ConnId) {
+    let mut hashes = Vec::new();
+    for_each_request(cx.shell.buffer(entry.request), |request| {
+        let Some(command) = cx.commands.find(request).filter(|it| it.has(flags::BY_HASH)) else {
+            return;
+        };
+        // EVALSHA names one script, and the subcommands of SCRIPT any number.
+        let (first, count) = if command.has(flags::SUBCOMMAND) { (2, usize::MAX) } else { (1, 1) };
+        hashes.extend(
+            request.args_from(first).take(count).filter_map(|hash| <[u8; 40]>::try_from(hash).ok()),
+        );
+    });
+    let pool = &cx.backends.pools[usize::from(entry.pool)].config.name;
+    if let Some(link) = cx.backends.links.get_mut(conn) {
+        hashes.iter().for_each(|hash| cx.scripts.preload(cx.shell, pool, link, hash));
+    }
+}

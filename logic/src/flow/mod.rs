@@ -1,0 +1,26 @@
+//! A request's way to a backend and its reply's way back.
+//!
+//! | module | job |
+//! |---|---|
+//! | `dispatch` | puts requests on links, in an order that is safe |
+//! | `replies` | takes replies off links and hands them to their owners |
+//! | `retry` | what follows a refusal, a timeout or a lost link |
+//! | `key_by_key` | multi-key requests on a slot that is half moved |
+//! | `borrowing` | the private links that a client has |
+
+pub mod borrowing;
+pub mod dispatch;
+mod key_by_key;
+pub mod replies;
+pub mod retry;
+
+use crate::protocol::frame::Items;
+use crate::protocol::request::{Request, RequestScanner};
+
+/// Calls `visit` with each of the requests that the proxy has put one after another.
+pub fn for_each_request(bytes: &[u8], mut visit: impl FnMut(&Request)) {
+    let mut scanner = RequestScanner::default();
+    for frame in Items(bytes) {
+        scanner.scan_trusted(frame.0).inspect(|request| visit(request));
+    }
+}

@@ -1,0 +1,255 @@
+//! Takes replies off links and hands them to their owners.
+
+use respool_abi::{BufferId, ConnId, Host};
+
+use super::{borrowing, retry};
+use crate::backends::link::{Errand, Role, Ticket};
+use crate::backends::{Place, discovery};
+use crate::clients::entry::{Reply, mark};
+use crate::clients::{Client, Clients};
+use crate::context::Context;
+use crate::protocol::frame::Frame;
+
+/// The proxy's own errands must work however low `limits.client_output` is set.
+const LEAST_REPLY_LIMIT: usize = 16 << 20;
+
+/// Returns how much of `input` is consumed: all but a header that is cut short.
+pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input: &[u8]) -> usize {
+    let mut at = 0;
+    while let Some(link) = cx.backends.links.get_mut(conn) {
+        link.heard_us = cx.now_us;
+        if at == input.len() {
+            break;
+        }
+        let Ok((length, complete)) = link.scanner.scan(&input[at..]) else {
+            lose(cx, clients, conn, "it sent something that is not RESP");
+            break;
+        };
+        let piece = &input[at..at + length];
+        at += length;
+        if complete && link.partial.is_none() && !link.discarding {
+            handle_reply(cx, clients, conn, Reply::Bytes(piece));
+        } else {
+            handle_piece(cx, clients, conn, piece, complete);
+            if !complete {
+                break;
+            }
+        }
+    }
+    if let Some(link) = cx.backends.links.get_mut(conn).filter(|link| link.setup_left == 0) {
+        let place = link.place;
+        cx.backends.woken |= std::mem::take(&mut link.stalled);
+        if cx.backends.node(place).health.is_down() {
+            cx.backends.node_answered(cx.shell, place);
+        }
+    }
+    at
+}
+
+/// A reply that arrives in pieces is put together first. Passing it on at once would leave the
+/// client with half a reply if the link broke.
+fn handle_piece(
+    cx: &mut Context,
+    clients: &mut Clients,
+    conn: ConnId,
+    piece: &[u8],
+    complete: bool,
+) {
+    let Some(link) = cx.backends.links.get_mut(conn).filter(|_| complete || !piece.is_empty())
+    else {
+        return;
+    };
+    match (link.discarding, link.partial) {
+        (true, _) => {}
+        (false, BufferId::NONE) => link.partial = cx.shell.hold(piece),
+        (false, partial) => cx.shell.append(partial, piece),
+    }
+    let so_far = cx.shell.buffer(link.partial);
+    if so_far.len() > cx.config.limits.client_output.max(LEAST_REPLY_LIMIT) {
+        let is_push = so_far.starts_with(b">");
+        let Some(front) =
+            link.tickets.front_mut().filter(|ticket| ticket.client.0 != 0 && !is_push)
+        else {
+            return lose(cx, clients, conn, "it sent more than limits.client_output in one piece");
+        };
+        let ticket = *front;
+        (front.client, link.discarding) = (ConnId::default(), true);
+        cx.shell.release(std::mem::take(&mut link.partial));
+        retry::too_large(cx, clients, &ticket);
+    }
+    if let Some(link) = cx.backends.links.get_mut(conn).filter(|_| complete) {
+        link.discarding = false;
+        let whole = std::mem::take(&mut link.partial);
+        handle_reply(cx, clients, conn, Reply::Held(whole));
+    }
+}
+
+#[inline]
+fn handle_reply(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: Reply) {
+    let Some(link) = cx.backends.links.get_mut(conn) else { return };
+    let kind = reply.bytes(cx.shell).first().copied();
+    let Some(front) = link.tickets.front_mut().filter(|_| kind != Some(b'>')) else {
+        return handle_unasked(cx, clients, conn, reply);
+    };
+    if front.skip > 0 {
+        front.skip -= 1;
+        if kind == Some(b'-') && link.skipped_error.is_none() {
+            link.skipped_error = reply.keep(cx.shell);
+        } else {
+            reply.discard(cx.shell);
+        }
+        return;
+    }
+    let (ticket, place) = (*front, link.place);
+    link.tickets.pop_front();
+    link.blocked &= !link.tickets.is_empty();
+    let skipped_error = std::mem::take(&mut link.skipped_error);
+    let client = if ticket.client.0 == 0 { None } else { clients.touch(cx.shell, ticket.client) };
+    let Some(client) = client else {
+        cx.shell.release(skipped_error);
+        return handle_errand(cx, clients, conn, ticket, reply);
+    };
+    let index = client.queue.index_of(ticket.number);
+    let ordinary = client.queue.entries.get(index).is_some_and(|entry| {
+        entry.trouble.is_none() && !entry.has(mark::PROBES | mark::WATCHES | mark::WATCHED)
+    });
+    if ordinary && kind != Some(b'-') && skipped_error.is_none() && client.retrying.is_empty() {
+        client.queue.complete(cx.shell, ticket.number, reply);
+    } else {
+        handle_unusual(cx, client, ticket.number, place, reply, skipped_error);
+    }
+}
+
+fn handle_unusual(
+    cx: &mut Context,
+    client: &mut Client,
+    number: u32,
+    from: Place,
+    reply: Reply,
+    skipped_error: BufferId,
+) {
+    let skipped_error = Reply::Held(skipped_error).into_vec(cx.shell);
+    let Some(entry) = client.queue.get_mut(number) else { return reply.discard(cx.shell) };
+    let (marks, slot, link, key_by_key) =
+        (entry.marks, entry.slot, entry.link, entry.key_by_key().is_some());
+    let mut error = Frame(reply.bytes(cx.shell)).error().map(<[u8]>::to_vec);
+
+    // Only an aborted EXEC proves that a refusal inside the transaction kept all of it from running.
+    let aborted = error.as_ref().is_some_and(|error| error.starts_with(b"EXECABORT"));
+    let cause = Frame(&skipped_error).error().filter(|_| aborted || marks & mark::STRICT != 0);
+    if let Some(refusal) = cause.or(error.as_deref())
+        && retry::refused(cx, client, number, from, refusal)
+    {
+        return reply.discard(cx.shell);
+    }
+    if let Some(cause) = cause {
+        let prefix: &[u8] =
+            if aborted { b"EXECABORT Transaction discarded because of: " } else { b"" };
+        error = Some([prefix, cause].concat());
+    }
+    if error.as_ref().is_some_and(|error| error.starts_with(b"NOSCRIPT")) {
+        // Someone has flushed the backend's scripts, so load them again next time.
+        cx.backends.links.get_mut(link).map(|link| std::mem::take(&mut link.scripts));
+    }
+    if marks & mark::PROBES != 0 && cx.backends.owner(from.pool, slot) == Some(from) {
+        cx.backends.pool_mut(from.pool).slots.set_proven(slot, true);
+    }
+    retry::fail_overtaken(cx, client, number);
+    match error {
+        Some(error) => {
+            reply.discard(cx.shell);
+            retry::finish(cx, client, number, Reply::Bytes(&[b"-", &error[..], b"\r\n"].concat()));
+        }
+        None if key_by_key => {
+            let reply = reply.into_vec(cx.shell);
+            retry::advance_key_by_key(cx, client, number, &reply);
+        }
+        None => retry::finish(cx, client, number, reply),
+    }
+}
+
+fn handle_errand(
+    cx: &mut Context,
+    clients: &mut Clients,
+    conn: ConnId,
+    ticket: Ticket,
+    reply: Reply,
+) {
+    let Some(link) = cx.backends.links.get_mut(conn).filter(|_| ticket.errand != Errand::Ignore)
+    else {
+        return reply.discard(cx.shell);
+    };
+    let (place, reply) = (link.place, reply.into_vec(cx.shell));
+    let reply = Frame(&reply);
+    match (ticket.errand, reply.error()) {
+        (Errand::Setup | Errand::Greet, Some(error))
+            if ticket.errand == Errand::Setup || !error.starts_with(b"BUSY") =>
+        {
+            // A server that does not know AUTH would repeat the password after this.
+            let error = String::from_utf8_lossy(error);
+            lose(cx, clients, conn, error.split(", with args").next().unwrap_or_default());
+        }
+        (Errand::Setup | Errand::Greet, _) => {
+            link.setup_left -= 1;
+            if link.setup_left == 0 {
+                let (borrower, is_new) =
+                    (link.borrower, !std::mem::replace(&mut link.was_ready, true));
+                cx.backends.woken = true;
+                if let Some(client) = clients.touch(cx.shell, borrower).filter(|_| is_new) {
+                    borrowing::connected(cx, client);
+                }
+            }
+        }
+        (Errand::Slots, _) => discovery::handle_slots(cx.backends, cx.shell, place, reply),
+        (Errand::ServerInfo, _) => {
+            discovery::handle_server_info(cx.backends.pool_mut(place.pool), reply)
+        }
+        (Errand::Commands, _) => {
+            discovery::handle_commands(
+                cx.backends.pool_mut(place.pool),
+                reply,
+                cx.commands,
+                cx.now_us,
+            );
+        }
+        (Errand::Locate, error) => retry::located(cx, place, error.unwrap_or_default()),
+        (Errand::Ignore, _) => {}
+    }
+}
+
+/// A message for subscribers, an invalidation, or a backend that is out of step.
+fn handle_unasked(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: Reply) {
+    let mut frame = reply.into_vec(cx.shell);
+    let Some(link) = cx.backends.links.get(conn) else { return };
+    if link.role == Role::Subscriber {
+        for member in cx.hub.handle_frame(cx.backends, link.place, Frame(&frame)) {
+            if let Some(client) = clients.touch(cx.shell, member) {
+                frame[0] = if client.resp3() { b'>' } else { b'*' };
+                client.queue.send_now(cx.shell, &frame);
+            }
+        }
+    } else if !frame.starts_with(b">") {
+        lose(cx, clients, conn, "it sent a reply that nothing asked for");
+    } else if let Some(client) = clients.touch(cx.shell, link.borrower) {
+        borrowing::invalidate(cx, client, &frame);
+    }
+}
+
+/// Closes a link that has failed, and sees to everything that depended on it.
+pub fn lose(cx: &mut Context, clients: &mut Clients, conn: ConnId, cause: &str) {
+    let Some(link) = cx.backends.close(cx.shell, conn) else { return };
+    // A server may close an idle connection for its own reasons. If it is gone, redialing shows it.
+    if !link.tickets.is_empty() {
+        cx.backends.node_failed(cx.shell, link.place, cause);
+    }
+    let cause = format!("backend {}: {cause}", cx.backends.node(link.place).address);
+    if let Some(client) = clients.touch(cx.shell, link.borrower) {
+        borrowing::lost(cx, client, conn, link.was_ready);
+    }
+    for ticket in &link.tickets {
+        retry::link_lost(cx, clients, ticket, &cause);
+    }
+    if link.role == Role::Subscriber {
+        cx.hub.feed_lost(link.place);
+    }
+}

@@ -1,0 +1,198 @@
+//! The pub/sub commands. The hub does the subscribing; this is what clients see of it.
+
+use super::errors::Outcome;
+use super::forward;
+use crate::clients::entry::{Entry, Gather, Reply, State, mark};
+use crate::clients::{Client, Clients};
+use crate::commands::{Command, TopicKind};
+use crate::context::Context;
+use crate::protocol::encode::Encode;
+use crate::protocol::frame::Frame;
+use crate::protocol::request::Request;
+use crate::pubsub::{Join, Topic, verb};
+
+const MAX_PER_CLIENT: usize = 1 << 20;
+const MAX_NAME_BYTES: usize = 64 << 10;
+
+fn topics_in(cx: &Context, request: &Request, kind: TopicKind) -> Vec<Topic> {
+    request
+        .args_from(1)
+        .map(|name| Topic { pool: cx.pool_id(), kind, name: name.to_vec().into() })
+        .collect()
+}
+
+pub fn subscribe(
+    cx: &mut Context,
+    client: &mut Client,
+    request: &Request,
+    kind: TopicKind,
+) -> Outcome {
+    forward::check_pool(cx)?;
+    let already: u32 = client.session.subscriptions.iter().sum();
+    if already as usize + request.len() - 1 > MAX_PER_CLIENT
+        || request.args_from(1).any(|it| it.len() > MAX_NAME_BYTES)
+    {
+        return Err(format!("ERR a client may have {MAX_PER_CLIENT} subscriptions, with names of {MAX_NAME_BYTES} bytes").into());
+    }
+    // Confirmations are pushes, which CLIENT REPLY does not turn off.
+    client.queue.silent = false;
+    cx.hub.start_join(Join {
+        client: client.conn(),
+        number: client.queue.push(Entry { state: State::Awaiting, ..Entry::default() }),
+        topics: topics_in(cx, request, kind),
+        deadline_us: cx.now_us + cx.pool().config.timeout_us,
+        ..Join::default()
+    });
+    Ok(())
+}
+
+pub fn finish_join(cx: &mut Context, clients: &mut Clients, join: Join) {
+    let Some(client) = clients.touch(cx.shell, join.client) else { return };
+    let mut out = Vec::new();
+    match join.error {
+        Some(error) => _ = out.error(error),
+        None => {
+            join.topics.into_iter().for_each(|topic| set_member(cx, client, topic, true, &mut out))
+        }
+    }
+    client.queue.complete(cx.shell, join.number, Reply::Bytes(&out));
+}
+
+pub fn unsubscribe(
+    cx: &mut Context,
+    client: &mut Client,
+    request: &Request,
+    kind: TopicKind,
+) -> Outcome {
+    let mut topics = topics_in(cx, request, kind);
+    if topics.is_empty() && client.session.subscriptions[kind as usize] > 0 {
+        topics = cx.hub.topics_of(client.conn());
+        topics.retain(|topic| topic.kind == kind);
+    }
+    let mut out = Vec::new();
+    if topics.is_empty() {
+        confirm(client, kind, false, None, &mut out);
+    }
+    topics.into_iter().for_each(|topic| set_member(cx, client, topic, false, &mut out));
+    client.queue.append(cx.shell, &out);
+    Ok(())
+}
+
+pub fn leave_all(cx: &mut Context, client: &mut Client) {
+    if client.session.is_subscribed() {
+        for topic in cx.hub.topics_of(client.conn()) {
+            cx.hub.set_member(cx.backends, cx.shell, &topic, client.conn(), false);
+        }
+    }
+}
+
+pub fn move_from_retired_pools(cx: &mut Context) {
+    for (topic, member) in cx.hub.members_where(|topic| cx.backends.pool(topic.pool).retired) {
+        cx.hub.set_member(cx.backends, cx.shell, &topic, member, false);
+        cx.hub.set_member(
+            cx.backends,
+            cx.shell,
+            &Topic { pool: cx.backends.configured[0], ..topic },
+            member,
+            true,
+        );
+    }
+}
+
+fn set_member(
+    cx: &mut Context,
+    client: &mut Client,
+    mut topic: Topic,
+    member: bool,
+    out: &mut Vec<u8>,
+) {
+    // A reload may have replaced the pool while the join was waiting.
+    topic.pool = cx.pool_id();
+    if cx.hub.set_member(cx.backends, cx.shell, &topic, client.conn(), member) {
+        let count = &mut client.edit_session().subscriptions[topic.kind as usize];
+        *count = count.saturating_add_signed(if member { 1 } else { -1 });
+    }
+    confirm(client, topic.kind, member, Some(&topic.name), out);
+}
+
+fn confirm(
+    client: &Client,
+    kind: TopicKind,
+    subscribed: bool,
+    name: Option<&[u8]>,
+    out: &mut Vec<u8>,
+) {
+    let [channels, patterns, shard_channels] = client.session.subscriptions;
+    out.header(if client.resp3() { b'>' } else { b'*' }, 3).bulk(verb(kind, subscribed));
+    match name {
+        Some(name) => out.bulk(name),
+        None => out.null(client.resp3()),
+    };
+    out.integer(if kind == TopicKind::Shard { shard_channels } else { channels + patterns });
+}
+
+/// All ordinary messages go through the first shard, which keeps them in order across channels.
+pub fn publish(
+    cx: &mut Context,
+    client: &mut Client,
+    command: &Command,
+    request: &Request,
+    kind: TopicKind,
+) -> Outcome {
+    let slot = forward::slot_of(cx, command, request)?.unwrap_or(0);
+    let marks = mark::WRITES | mark::PUBLISHES;
+    if cx.hub.directory.was_ever_used() {
+        forward::send(cx, client, slot, marks | mark::PART, request.bytes);
+        forward::gather(cx, client, Gather::Publish(kind), request.arg(1));
+    } else {
+        forward::send(cx, client, slot, marks, request.bytes);
+    }
+    Ok(())
+}
+
+pub fn published(
+    cx: &mut Context,
+    kind: TopicKind,
+    channel: &[u8],
+    reply: Frame,
+    out: &mut Vec<u8>,
+) {
+    let Some(counted) = reply.integer() else { return out.extend_from_slice(reply.0) };
+    let pool = &cx.backends.pool(cx.backends.configured[0]).config.name;
+    out.integer(cx.hub.directory.receivers(cx.shell, pool, kind, channel).correct(counted, 1));
+}
+
+/// PUBSUB NUMSUB and SHARDNUMSUB
+pub fn count(cx: &mut Context, client: &mut Client, request: &Request, kind: TopicKind) -> Outcome {
+    forward::check_pool(cx)?;
+    forward::to_every_shard(cx, client, 0, request.bytes);
+    forward::gather(cx, client, Gather::CountSubscribers(kind), request.bytes);
+    Ok(())
+}
+
+pub fn counted(
+    cx: &mut Context,
+    kind: TopicKind,
+    request: &[&[u8]],
+    replies: &[Frame],
+    out: &mut Vec<u8>,
+) {
+    let names = request.get(2..).unwrap_or_default();
+    let mut counts: Vec<_> = replies.iter().map(|reply| reply.items().skip(1).step_by(2)).collect();
+    out.array(names.len() * 2);
+    for name in names {
+        let total = counts
+            .iter_mut()
+            .filter_map(|shard| shard.next()?.integer())
+            .fold(0, i64::saturating_add);
+        let topic = Topic { pool: cx.pool_id(), kind, name: name.to_vec().into() };
+        let places = cx.hub.feeds.places(cx.backends, &topic).len();
+        let ours = cx.hub.directory.subscribers(
+            cx.shell,
+            &cx.backends.pool(topic.pool).config.name,
+            kind,
+            name,
+        );
+        out.bulk(name).integer(ours.correct(total, places));
+    }
+}

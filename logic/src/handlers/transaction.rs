@@ -1,0 +1,257 @@
+//! MULTI, EXEC, DISCARD and WATCH.
+//!
+//! Commands are queued in the proxy, and EXEC sends the whole transaction as one request. That
+//! can share a link with other clients, and be sent again after a redirect.
+
+use respool_abi::Host;
+
+use super::errors::{self, CROSS_SLOT, Error, Outcome};
+use super::{connection, forward, info, local, scripting, server_config, subscriptions};
+use crate::clients::Client;
+use crate::clients::client::{Transaction, Watch};
+use crate::clients::entry::{Entry, Gather, mark};
+use crate::commands::{Command, Handler, Local, TopicKind, flags};
+use crate::context::Context;
+use crate::flow::{borrowing, dispatch, for_each_request};
+use crate::protocol::encode::{Encode, OK};
+use crate::protocol::frame::Frame;
+use crate::protocol::request::Request;
+
+/// How a command takes part in a transaction.
+#[derive(PartialEq)]
+enum Step {
+    /// The backend runs it, and its reply is passed on.
+    Plain,
+    /// The backend runs it, and the proxy acts on the reply.
+    Edited,
+    /// The proxy runs it, if the transaction commits.
+    Local(Local),
+}
+
+fn step(cx: &Context, command: &Command) -> Result<Step, &'static str> {
+    use Handler::*;
+    let sharded = cx.pool().is_sharded();
+    match command.handler {
+        Forward
+        | Container
+        | Split(_)
+        | Eval
+        | Wait
+        | Local(self::Local::Ping | self::Local::Echo) => Ok(Step::Plain),
+        Local(which) => Ok(Step::Local(which)),
+        Select | Info | ConfigGet | Publish(_) | ScriptLoad => Ok(Step::Edited),
+        Everywhere(_) | Scan if !sharded => Ok(Step::Plain),
+        ScriptFlush | CountSubscribers(_) if !sharded => Ok(Step::Edited),
+        Everywhere(_) | Scan | ScriptFlush | CountSubscribers(_) => {
+            Err("inside MULTI it would reach only one shard")
+        }
+        Refused(reason) => Err(reason),
+        _ => Err("it cannot be part of a transaction"),
+    }
+}
+
+pub fn acts_at_once(command: &Command) -> bool {
+    use Handler::*;
+    matches!(command.handler, Multi | Exec | Discard | Watch | Quit | Reset | Http)
+}
+
+pub fn multi(cx: &mut Context, client: &mut Client) -> Outcome {
+    if client.transaction.is_some() {
+        return Err("ERR MULTI calls can not be nested".into());
+    }
+    let target = client.watch.as_ref().filter(|watch| !watch.broken).map(|watch| watch.target);
+    let commands = cx.shell.hold(&[]);
+    client.transaction = Some(Box::new(Transaction { commands, target, ..Transaction::default() }));
+    client.queue.reply(cx.shell, OK);
+    Ok(())
+}
+
+pub fn enqueue(
+    cx: &mut Context,
+    client: &mut Client,
+    command: &Command,
+    request: &Request,
+) -> Outcome {
+    let Some(transaction) = &mut client.transaction else { return Ok(()) };
+    let step =
+        step(cx, command).map_err(|reason| errors::refused(&command.full_name(request), reason))?;
+    if let Some(slot) = forward::slot_of(cx, command, request)?
+        && *transaction.target.get_or_insert((cx.pool_id(), slot)) != (cx.pool_id(), slot)
+    {
+        return Err(CROSS_SLOT.into());
+    }
+    if cx.shell.buffer(transaction.commands).len() + request.bytes.len()
+        > cx.config.limits.request.bytes
+    {
+        return Err("ERR the transaction is larger than limits.request_size".into());
+    }
+    if !transaction.spoiled {
+        cx.shell.append(transaction.commands, request.bytes);
+        transaction.edited |= step != Step::Plain;
+    }
+    if command.handler == Handler::Eval {
+        scripting::note_eval(cx, request);
+    }
+    client.queue.reply(cx.shell, b"+QUEUED\r\n");
+    Ok(())
+}
+
+pub fn discard(cx: &mut Context, client: &mut Client) -> Outcome {
+    client.transaction.as_ref().ok_or("ERR DISCARD without MULTI")?;
+    abandon(cx, client);
+    client.queue.reply(cx.shell, OK);
+    Ok(())
+}
+
+pub fn abandon(cx: &mut Context, client: &mut Client) {
+    client.transaction.take().inspect(|transaction| cx.shell.release(transaction.commands));
+    borrowing::unwatch(cx, client);
+}
+
+/// For an EXEC that is itself refused.
+pub fn abort_because(cx: &mut Context, client: &mut Client, cause: &Error) -> Error {
+    abandon(cx, client);
+    let cause = cause.0.strip_prefix(b"ERR ").unwrap_or(&cause.0);
+    Error([b"EXECABORT Transaction discarded because of: ", cause].concat())
+}
+
+pub fn exec(cx: &mut Context, client: &mut Client) -> Outcome {
+    if client.transaction.as_ref().ok_or("ERR EXEC without MULTI")?.spoiled {
+        abandon(cx, client);
+        return Err("EXECABORT Transaction discarded because of previous errors.".into());
+    }
+    forward::check_pool(cx)?;
+    let Some(transaction) = client.transaction.take() else { return Ok(()) };
+    let (pool, slot) = transaction.target.unwrap_or((cx.pool_id(), 0));
+    let mut entry = Entry::to_slot(pool, slot, if transaction.edited { mark::PART } else { 0 });
+    if let Some(watch) = &client.watch {
+        entry.marks |= mark::WATCHED | mark::PRIVATE;
+        let asked_to = cx.backends.links.get(watch.link).filter(|_| watch.asked);
+        asked_to.inspect(|link| entry.trouble().asked_to = Some(link.place.node));
+    }
+    cx.with_buffer(|cx, wire| {
+        write_transaction(cx, client, cx.shell.buffer(transaction.commands), &mut entry, wire);
+        dispatch::submit(cx, client, entry, wire);
+    });
+    if transaction.edited {
+        let commands = cx.shell.buffer(transaction.commands).to_vec();
+        forward::gather(cx, client, Gather::Exec, &commands);
+    }
+    cx.shell.release(transaction.commands);
+    Ok(())
+}
+
+fn write_transaction(
+    cx: &Context,
+    client: &Client,
+    commands: &[u8],
+    entry: &mut Entry,
+    wire: &mut Vec<u8>,
+) {
+    let mut selects = false;
+    wire.command(&["MULTI"]);
+    entry.skip = 1;
+    for_each_request(commands, |request| {
+        let command = find(cx, request);
+        if command.is_some_and(|it| matches!(step(cx, &it), Ok(Step::Local(_)))) {
+            return;
+        }
+        wire.extend_from_slice(request.bytes);
+        entry.skip += 1;
+        let is_data = |it: &Command| !it.has(flags::CONNECTION);
+        entry.marks |= command.map_or(mark::WRITES, |it| {
+            if is_data(&it) { forward::marks_for(client, &it) } else { 0 }
+        });
+        selects |= command.is_some_and(|it| it.handler == Handler::Select);
+    });
+    if selects {
+        // The link must be left as it was found.
+        wire.command(&["SELECT", &client.session.profile.database.to_string()]);
+        entry.skip += 1;
+    }
+    wire.command(&["EXEC"]);
+}
+
+fn find(cx: &Context, request: &Request) -> Option<Command> {
+    cx.commands.find(request).or_else(|| cx.pool().learned_command(request))
+}
+
+/// Puts the proxy's part into the reply to EXEC.
+pub fn executed(
+    cx: &mut Context,
+    client: &mut Client,
+    commands: &[u8],
+    reply: Frame,
+    out: &mut Vec<u8>,
+) {
+    if !reply.0.starts_with(b"*") || reply.0.starts_with(b"*-") {
+        return out.extend_from_slice(reply.0);
+    }
+    let mut replies = reply.items();
+    out.array(crate::protocol::frame::Items(commands).count());
+    for_each_request(commands, |request| {
+        let command = find(cx, request);
+        if let Some(Ok(Step::Local(which))) = command.map(|it| step(cx, &it)) {
+            if let Err(error) = local::run(cx, client, which, request, out) {
+                out.error(error.0);
+            }
+            return;
+        }
+        match replies.next() {
+            Some(reply) => edit(cx, client, command.map(|it| it.handler), request, reply, out),
+            None => _ = out.error("ERR a backend sent too few replies"),
+        }
+    });
+}
+
+fn edit(
+    cx: &mut Context,
+    client: &mut Client,
+    handler: Option<Handler>,
+    request: &Request,
+    reply: Frame,
+    out: &mut Vec<u8>,
+) {
+    let words = || request.args_from(0).collect::<Vec<_>>();
+    match handler.filter(|_| reply.error().is_none()) {
+        Some(Handler::Select) => {
+            connection::use_database(client, request.integer(1).unwrap_or(0) as u32);
+            out.extend_from_slice(reply.0);
+        }
+        Some(Handler::Info) => info::merge(cx, client, &words(), &[Frame::default(), reply], out),
+        Some(Handler::ConfigGet) => server_config::filter(cx, client, reply, out),
+        Some(Handler::Publish(kind)) => {
+            subscriptions::published(cx, kind, request.arg(1), reply, out)
+        }
+        Some(Handler::CountSubscribers(kind @ (TopicKind::Channel | TopicKind::Shard))) => {
+            subscriptions::counted(cx, kind, &words(), &[reply], out);
+        }
+        Some(Handler::ScriptLoad) => scripting::loaded(cx, request.arg(2), reply, out),
+        Some(Handler::ScriptFlush) => {
+            scripting::note_flush(cx, request);
+            out.extend_from_slice(reply.0);
+        }
+        _ => out.extend_from_slice(reply.0),
+    }
+}
+
+pub fn watch(
+    cx: &mut Context,
+    client: &mut Client,
+    command: &Command,
+    request: &Request,
+) -> Outcome {
+    if client.transaction.is_some() {
+        return Err("ERR WATCH inside MULTI is not allowed".into());
+    }
+    let slot = forward::slot_of(cx, command, request).map(|slot| slot.unwrap_or(0));
+    let target = (cx.pool_id(), *slot.as_ref().unwrap_or(&0));
+    let watch = client.watch.get_or_insert_with(|| Box::new(Watch { target, ..Watch::default() }));
+    let checked = slot.and_then(|_| {
+        if watch.target == target || watch.broken { Ok(()) } else { Err(CROSS_SLOT.into()) }
+    });
+    // A pipelined EXEC may follow, and must not commit unguarded.
+    watch.broken |= checked.is_err();
+    checked
+        .map(|()| forward::send(cx, client, target.1, mark::PRIVATE | mark::WATCHES, request.bytes))
+}

@@ -1,0 +1,53 @@
+//! WAIT and WAITAOF.
+//!
+//! Redis waits for the writes of the connection that asks, and the client's writes went over a
+//! shared link, which must not block. So each shard is asked on a private link, after a write
+//! there that leaves nothing behind. Replication is one stream, so a replica that has this write
+//! has all earlier ones.
+
+use super::errors::Outcome;
+use super::forward;
+use crate::backends::pool::{Pool, Shard};
+use crate::clients::Client;
+use crate::clients::entry::{Entry, Gather, mark};
+use crate::commands::ShardMerge;
+use crate::context::Context;
+use crate::flow::dispatch;
+use crate::protocol::encode::{Encode, encoded};
+use crate::protocol::request::Request;
+use crate::pubsub::WAIT_KEY;
+
+/// Enough to hit a shard that has only one slot.
+const MOST_KEYS_TRIED: u32 = 1 << 18;
+
+pub fn run(cx: &mut Context, client: &mut Client, request: &Request) -> Outcome {
+    forward::check_pool(cx)?;
+    let shards = cx.pool().shards().iter().map(|&shard| key_on(cx.pool(), shard));
+    let keys: Vec<_> =
+        shards.collect::<Option<_>>().ok_or("UNAVAILABLE a shard has no slot to write to")?;
+    for (key, slot) in keys {
+        let mut part = encoded(|out| {
+            out.command(&["MULTI"])
+                .command(&["SET", &key, ""])
+                .command(&["DEL", &key])
+                .command(&["EXEC"])
+        });
+        part.extend_from_slice(request.bytes);
+        let marks = mark::PART | mark::PRIVATE | mark::BLOCKS | mark::STRICT;
+        dispatch::submit(
+            cx,
+            client,
+            Entry { skip: 4, ..Entry::to_slot(cx.pool_id(), slot, marks) },
+            &part,
+        );
+    }
+    forward::gather(cx, client, Gather::Shards(ShardMerge::Smallest), &[]);
+    Ok(())
+}
+
+fn key_on(pool: &Pool, shard: Shard) -> Option<(String, u16)> {
+    (0..MOST_KEYS_TRIED).map(|number| format!("{WAIT_KEY}{number}")).find_map(|key| {
+        let slot = pool.slot_of(key.as_bytes());
+        (pool.slots.owner(slot) == Some(shard.node)).then_some((key, slot))
+    })
+}

@@ -1,0 +1,34 @@
+//! The proxy itself: a state machine without I/O, of which the shell runs one per worker.
+//!
+//! Modules, each using only those below it:
+//!
+//! | module | holds |
+//! |---|---|
+//! | `proxy` | the instance: events in, park and resume |
+//! | `intake`, `settle` | taking a client's requests in; finishing its turn |
+//! | `handlers` | what each kind of command does |
+//! | `flow`, `context` | requests onto links and replies off them, in order |
+//! | `clients` | sessions and reply queues |
+//! | `pubsub`, `scripts` | subscriptions and known scripts |
+//! | `backends` | pools, nodes, links, discovery |
+//! | `commands`, `config` | the command table and the settings |
+//! | `protocol`, `state`, `conn_table`, `glob` | RESP, and small tools |
+
+mod backends;
+mod clients;
+mod commands;
+mod config;
+mod conn_table;
+mod context;
+mod flow;
+mod glob;
+mod handlers;
+mod intake;
+mod protocol;
+mod proxy;
+mod pubsub;
+mod scripts;
+mod settle;
+mod state;
+
+pub use proxy::Proxy;

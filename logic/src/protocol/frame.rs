@@ -1,0 +1,77 @@
+//! Looks inside a whole reply, without copying it.
+
+use super::reply::ReplyScanner;
+use super::{Header, header, parse_integer};
+
+/// One encoded value. Asking it for the wrong type gives `None` or nothing, never a panic.
+#[derive(Clone, Copy, Default)]
+pub struct Frame<'a>(pub &'a [u8]);
+
+impl<'a> Frame<'a> {
+    /// The value at the start of `input`.
+    #[inline]
+    pub fn first(input: &'a [u8]) -> Option<Self> {
+        match ReplyScanner::default().scan(input) {
+            Ok((length, true)) => Some(Self(&input[..length])),
+            _ => None,
+        }
+    }
+
+    pub fn error(self) -> Option<&'a [u8]> {
+        self.line(b'-')
+    }
+
+    pub fn integer(self) -> Option<i64> {
+        parse_integer(self.line(b':')?)
+    }
+
+    /// The text of a simple, bulk or verbatim string.
+    pub fn bytes(self) -> Option<&'a [u8]> {
+        match (self.0.first()?, header(self.0, 1)) {
+            (b'$', Header::Whole(length @ 0.., start)) => {
+                self.0.get(start..start + length as usize)
+            }
+            (b'=', Header::Whole(length @ 4.., start)) => {
+                self.0.get(start + 4..start + length as usize)
+            }
+            _ => self.line(b'+'),
+        }
+    }
+
+    pub fn text(self) -> Option<&'a str> {
+        str::from_utf8(self.bytes()?).ok()
+    }
+
+    /// The items of an array, set or push, or the keys and values of a map in turn.
+    #[inline]
+    pub fn items(self) -> Items<'a> {
+        match (self.0.first(), header(self.0, 1)) {
+            (Some(b'*' | b'~' | b'>' | b'%'), Header::Whole(_, start)) => Items(&self.0[start..]),
+            _ => Items(&[]),
+        }
+    }
+
+    /// An empty frame if there is no such item.
+    pub fn item(self, index: usize) -> Self {
+        self.items().nth(index).unwrap_or_default()
+    }
+
+    fn line(self, kind: u8) -> Option<&'a [u8]> {
+        self.0.strip_prefix(&[kind])?.strip_suffix(b"\r\n")
+    }
+}
+
+/// The values that are left in some bytes.
+#[derive(Clone)]
+pub struct Items<'a>(pub &'a [u8]);
+
+impl<'a> Iterator for Items<'a> {
+    type Item = Frame<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Frame<'a>> {
+        let frame = Frame::first(self.0)?;
+        self.0 = &self.0[frame.0.len()..];
+        Some(frame)
+    }
+}

@@ -1,0 +1,89 @@
+//! Finds where a reply ends.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Header, header};
+use crate::state::is_default;
+
+#[derive(Debug, PartialEq)]
+pub struct BadReply;
+
+/// It counts the values still to come and keeps no stack, so nesting costs nothing at any depth.
+/// It needs no byte twice, except those of a header that is cut short.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ReplyScanner {
+    #[serde(skip_serializing_if = "is_default")]
+    values_left: u64,
+    /// Of the current string, with its CRLF.
+    #[serde(skip_serializing_if = "is_default")]
+    bytes_left: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    in_line: bool,
+}
+
+impl ReplyScanner {
+    /// Takes as much of the current reply as `input` holds. Returns how many bytes that is, and
+    /// whether the reply is complete.
+    #[inline]
+    pub fn scan(&mut self, input: &[u8]) -> Result<(usize, bool), BadReply> {
+        let Self { mut values_left, mut bytes_left, mut in_line } = *self;
+        if *self == Self::default() {
+            values_left = 1;
+        }
+        let mut at = 0;
+        let complete = loop {
+            if bytes_left > 0 {
+                let taken = bytes_left.min((input.len() - at) as u64);
+                (at, bytes_left) = (at + taken as usize, bytes_left - taken);
+                if bytes_left > 0 {
+                    break false;
+                }
+            } else if in_line {
+                let Some(length) = line_length(&input[at..]) else {
+                    at = input.len();
+                    break false;
+                };
+                (at, in_line) = (at + length, false);
+            }
+            if values_left == 0 {
+                break true;
+            }
+            let kind = match input.get(at) {
+                Some(b'+' | b'-' | b':' | b'_' | b',' | b'#' | b'(') => {
+                    (values_left, in_line) = (values_left - 1, true);
+                    continue;
+                }
+                Some(&kind) => kind,
+                None => break false,
+            };
+            let (count, next) = match header(input, at + 1) {
+                Header::Whole(count @ -1.., next) => (count, next),
+                Header::Partial if b"$=!*~>%|".contains(&kind) => break false,
+                _ => return Err(BadReply),
+            };
+            let items = count.max(0) as u64;
+            let inside = match kind {
+                b'$' | b'=' | b'!' => {
+                    bytes_left = if count < 0 { 0 } else { items + 2 };
+                    0
+                }
+                b'*' | b'~' | b'>' => items,
+                b'%' => items * 2,
+                // Attributes come before the value that they describe.
+                b'|' => items * 2 + 1,
+                _ => return Err(BadReply),
+            };
+            (at, values_left) = (next, (values_left - 1).checked_add(inside).ok_or(BadReply)?);
+        };
+        *self = Self { values_left, bytes_left, in_line };
+        Ok((at, complete))
+    }
+}
+
+/// Most lines are a few bytes, for which a plain loop beats setting up a vector search.
+#[inline]
+fn line_length(input: &[u8]) -> Option<usize> {
+    let short = input.iter().take(16).position(|&byte| byte == b'\n');
+    short.or_else(|| memchr::memchr(b'\n', input)).map(|at| at + 1)
+}

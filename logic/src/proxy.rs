@@ -1,0 +1,271 @@
+//! One worker's instance of the logic.
+
+use respool_abi::{
+    ConnId, Description, Event, Host, Logic, Placement, Settings, Shell, catch_panic,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::backends::Backends;
+use crate::backends::link::Role;
+use crate::backends::upkeep::{self, Finding};
+use crate::clients::Clients;
+use crate::commands::CommandTable;
+use crate::config::Config;
+use crate::context::{Context, Scratch};
+use crate::flow::{replies, retry};
+use crate::handlers::{admin, client_list, subscriptions};
+use crate::protocol::request::RequestScanner;
+use crate::pubsub::Hub;
+use crate::scripts::Scripts;
+use crate::settle::{self, Ending};
+use crate::{intake, state};
+
+/// The one timer. It ticks fast only while something is waiting for a backend.
+const TICK: u64 = 0;
+const FAST_TICK_US: u64 = 5_000;
+const SLOW_TICK_US: u64 = 100_000;
+
+pub struct Proxy {
+    work: Work,
+    config: Config,
+    placement: Placement,
+    commands: CommandTable,
+    scripts: Scripts,
+    scanner: RequestScanner,
+    scratch: Scratch,
+    /// False for a first start, and after a panic.
+    resumed: bool,
+}
+
+/// What is parked at a swap.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Work {
+    clients: Clients,
+    backends: Backends,
+    hub: Hub,
+    clock: Clock,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Clock {
+    /// Zero if the timer is not set.
+    next_tick_us: u64,
+    stopping: bool,
+    /// The backends' epoch at the end of the last turn.
+    epoch: u64,
+    /// A reload has retired a pool, and the next `Started` must move its clients.
+    pools_changed: bool,
+}
+
+impl Logic for Proxy {
+    fn describe() -> Description {
+        Description {
+            version: env!("CARGO_PKG_VERSION").into(),
+            reads_state_from: state::OLDEST_READABLE,
+            reads_state_to: state::VERSION,
+            writes_state: state::VERSION,
+        }
+    }
+
+    fn start(settings: &Settings, placement: Placement) -> Result<Self, String> {
+        let config = Config::from_settings(settings)?;
+        let mut work = Work::default();
+        work.backends.configure(&config.pools);
+        Ok(Self {
+            work,
+            config,
+            placement,
+            commands: CommandTable::built_in(),
+            scripts: Scripts::default(),
+            scanner: RequestScanner::default(),
+            scratch: Scratch::default(),
+            resumed: false,
+        })
+    }
+
+    fn park(&self) -> Result<Vec<u8>, String> {
+        Ok(state::encode(&self.work))
+    }
+
+    fn resume(&mut self, parked: &[u8]) -> Result<(), String> {
+        (self.work, self.resumed) = (state::decode(parked)?, true);
+        self.work.clock.pools_changed |= self.work.backends.configure(&self.config.pools);
+        Ok(())
+    }
+
+    fn handle(&mut self, shell: &mut Shell<'_>, event: Event<'_>) -> usize {
+        let Work { clients, backends, hub, clock } = &mut self.work;
+        let cx = &mut Context {
+            now_us: shell.now_us(),
+            shell,
+            placement: self.placement,
+            config: &self.config,
+            commands: &self.commands,
+            backends,
+            hub,
+            scripts: &mut self.scripts,
+            scratch: &mut self.scratch,
+        };
+        let is_link = |cx: &Context, conn| cx.backends.links.get(conn).is_some();
+        match event {
+            Event::Data { conn, bytes } if is_link(cx, conn) => {
+                return replies::handle_data(cx, clients, conn, &bytes);
+            }
+            Event::Data { conn, bytes } => {
+                return contain(cx, clients, conn, |cx, clients| {
+                    intake::handle_data(cx, clients, &mut self.scanner, conn, &bytes)
+                });
+            }
+            Event::TurnEnded => end_turn(cx, clients, clock),
+            Event::Accepted { conn, open } => intake::admit(cx, conn, open),
+            Event::InputEnded { conn } if is_link(cx, conn) => {
+                replies::lose(cx, clients, conn, "it closed the connection");
+            }
+            Event::Closed { conn, reason } if is_link(cx, conn) => {
+                replies::lose(cx, clients, conn, &reason);
+            }
+            Event::InputEnded { conn } => {
+                clients.touch(cx.shell, conn).into_iter().for_each(|it| it.input_ended = true);
+            }
+            Event::Closed { conn, .. } => settle::end(cx, clients, conn, Ending::Abort),
+            Event::Drained { conn } => _ = clients.touch(cx.shell, conn),
+            Event::Connected { .. } => {}
+            Event::Timer { .. } => {
+                clock.next_tick_us = 0;
+                self.scanner.shrink();
+                tick(cx, clients);
+            }
+            Event::Message { from, bytes } => {
+                for conn in client_list::handle_message(cx, clients, from, &bytes) {
+                    settle::end(cx, clients, conn, Ending::Abort);
+                }
+            }
+            Event::Answer { token, ok, bytes } => {
+                admin::handle_answer(cx, clients, ConnId(token), ok, &bytes)
+            }
+            Event::Started => started(cx, clients, clock, self.resumed),
+            Event::Stopping => {
+                clock.stopping = true;
+                for conn in cx.shell.accepted() {
+                    clients.touch(cx.shell, conn);
+                }
+            }
+        }
+        0
+    }
+}
+
+/// Runs work for one client, so that a panic in it costs only that client its connection. That
+/// is sound because what such work leaves behind in the links and the hub names the client by
+/// its id, and whatever names a client that has gone is ignored.
+#[inline]
+fn contain<T: Default>(
+    cx: &mut Context,
+    clients: &mut Clients,
+    conn: ConnId,
+    work: impl FnOnce(&mut Context, &mut Clients) -> T,
+) -> T {
+    catch_panic(|| work(cx, clients)).unwrap_or_else(|message| {
+        cx.shell.report_panic(&message);
+        *cx.scratch = Scratch::default();
+        settle::end(cx, clients, conn, Ending::Abort);
+        T::default()
+    })
+}
+
+fn started(cx: &mut Context, clients: &mut Clients, clock: &mut Clock, resumed: bool) {
+    cx.scripts.attach(cx.shell);
+    cx.hub.directory.attach(cx.shell, cx.placement.worker);
+    clients.load_sessions(cx.shell);
+    if !resumed {
+        cx.hub.directory.withdraw_all(cx.shell);
+    }
+    let pools_changed = std::mem::take(&mut clock.pools_changed);
+    if pools_changed {
+        leave_retired_pools(cx, clients);
+    }
+    if !resumed || pools_changed {
+        tick(cx, clients);
+        clock.next_tick_us = cx.now_us + FAST_TICK_US;
+        cx.shell.set_timer(TICK, clock.next_tick_us);
+    }
+}
+
+/// Requests in flight finish on the old pool before their client sends any to the new one, which
+/// may be the same servers. What would stay there for long is moved or ended.
+fn leave_retired_pools(cx: &mut Context, clients: &mut Clients) {
+    for conn in clients.with_work().map(|client| client.conn()).collect::<Vec<_>>() {
+        let Some(client) = clients.touch(cx.shell, conn) else { continue };
+        client.alone = true;
+        if let Some(transaction) = &mut client.transaction {
+            transaction.spoiled |=
+                transaction.target.is_some_and(|(pool, _)| cx.backends.pool(pool).retired);
+        }
+    }
+    subscriptions::move_from_retired_pools(cx);
+    let backends = &cx.backends;
+    let private = backends
+        .links
+        .conns_where(|link| link.role == Role::Private && backends.pool(link.place.pool).retired);
+    for conn in private {
+        replies::lose(cx, clients, conn, "a reload has replaced its pool");
+    }
+}
+
+fn tick(cx: &mut Context, clients: &mut Clients) {
+    for finding in upkeep::check(cx.backends, cx.shell, cx.now_us) {
+        match finding {
+            Finding::Stalled(conn) => retry::time_out(cx, clients, conn),
+            Finding::Dead(conn, cause) => replies::lose(cx, clients, conn, cause),
+        }
+    }
+    for conn in cx.hub.feeds.check(cx.backends, cx.shell, cx.now_us) {
+        replies::lose(cx, clients, conn, "it has stopped answering");
+    }
+    cx.backends.woken = true;
+    cx.scratch.shrink();
+}
+
+fn end_turn(cx: &mut Context, clients: &mut Clients, clock: &mut Clock) {
+    // Settling one client can free what another is waiting for.
+    loop {
+        let woken = std::mem::take(&mut cx.backends.woken);
+        if std::mem::replace(&mut clock.epoch, cx.backends.epoch) != cx.backends.epoch {
+            clients.touch_tracking(cx.shell);
+        }
+        if woken {
+            clients.touch_waiting(cx.shell);
+        }
+        for join in cx.hub.settle(cx.backends, cx.shell, cx.now_us, woken) {
+            subscriptions::finish_join(cx, clients, join);
+        }
+        let mut touched = std::mem::take(&mut clients.touched);
+        for conn in touched.drain(..) {
+            contain(cx, clients, conn, |cx, clients| {
+                settle::settle(cx, clients, conn, clock.stopping)
+            });
+        }
+        touched.append(&mut clients.touched);
+        clients.touched = touched;
+        if clients.touched.is_empty() && !cx.backends.woken && !cx.hub.is_stirred() {
+            break;
+        }
+    }
+    set_tick(cx, clients, clock);
+}
+
+fn set_tick(cx: &mut Context, clients: &Clients, clock: &mut Clock) {
+    let hurry = !clients.waiting.is_empty() || cx.hub.is_unsettled();
+    let mut due_us = cx.now_us + if hurry { FAST_TICK_US } else { SLOW_TICK_US };
+    for pool in cx.backends.pools.iter().filter(|pool| !pool.retired) {
+        let for_timeouts_us = cx.now_us + pool.config.timeout_us / 4;
+        due_us =
+            due_us.min(for_timeouts_us.min(pool.discovery.due_us()).max(cx.now_us + FAST_TICK_US));
+    }
+    if clock.next_tick_us == 0 || due_us < clock.next_tick_us {
+        clock.next_tick_us = due_us;
+        cx.shell.set_timer(TICK, due_us);
+    }
+}

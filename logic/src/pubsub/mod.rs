@@ -1,0 +1,320 @@
+//! The hub: which clients want which topics, and where those are subscribed.
+//!
+//! The hub compares what should be subscribed with what is, and asks for the difference. A new
+//! subscriber, a failover and a lost link are all the same to it.
+
+pub mod directory;
+mod feeds;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use respool_abi::{ConnId, Shell};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use self::directory::Directory;
+pub use self::feeds::Feeds;
+use crate::backends::refusal::Refusal;
+use crate::backends::{Backends, Place, PoolId};
+use crate::commands::TopicKind;
+use crate::protocol::frame::Frame;
+use crate::state::is_default;
+
+/// The key that WAIT writes and deletes. Its notifications are nobody's business.
+pub const WAIT_KEY: &str = "respool:wait:";
+
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Topic {
+    #[serde(skip_serializing_if = "is_default")]
+    pub pool: PoolId,
+    #[serde(skip_serializing_if = "is_default")]
+    pub kind: TopicKind,
+    pub name: ByteBuf,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Subscription {
+    members: BTreeSet<ConnId>,
+    /// How many joins are waiting for it.
+    #[serde(skip_serializing_if = "is_default")]
+    joining: usize,
+    /// Where it has been asked for, and whether that is confirmed.
+    at: Vec<(Place, bool)>,
+}
+
+/// A SUBSCRIBE that is answered once the backends have confirmed all its topics. From then on
+/// no published message can be missed.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Join {
+    pub client: ConnId,
+    pub number: u32,
+    pub topics: Vec<Topic>,
+    pub deadline_us: u64,
+    /// How many of `topics` have been seen confirmed.
+    pub confirmed: usize,
+    pub error: Option<ByteBuf>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Hub {
+    topics: BTreeMap<Topic, Subscription>,
+    joins: Vec<Join>,
+    /// Topics that may not be subscribed where they should be.
+    unsettled: BTreeSet<Topic>,
+    /// Something has happened since the last `settle`.
+    stirred: bool,
+    /// The backends' epoch at the last `settle`.
+    epoch: u64,
+    pub feeds: Feeds,
+    #[serde(skip)]
+    pub directory: Directory,
+    /// A cache, made when it is first needed.
+    #[serde(skip)]
+    by_client: Option<BTreeMap<ConnId, BTreeSet<Topic>>>,
+}
+
+/// The command, and the first word of its confirmation.
+pub fn verb(kind: TopicKind, subscribe: bool) -> &'static str {
+    let verbs = match kind {
+        TopicKind::Channel => ["unsubscribe", "subscribe"],
+        TopicKind::Pattern => ["punsubscribe", "psubscribe"],
+        TopicKind::Shard => ["sunsubscribe", "ssubscribe"],
+    };
+    verbs[usize::from(subscribe)]
+}
+
+impl Hub {
+    pub fn start_join(&mut self, join: Join) {
+        for topic in &join.topics {
+            self.topics.entry(topic.clone()).or_default().joining += 1;
+            self.unsettle(topic);
+        }
+        self.joins.push(join);
+    }
+
+    fn unsettle(&mut self, topic: &Topic) {
+        self.unsettled.insert(topic.clone());
+        self.stirred = true;
+    }
+
+    /// Returns whether that changed anything.
+    pub fn set_member(
+        &mut self,
+        backends: &Backends,
+        shell: &mut Shell,
+        topic: &Topic,
+        client: ConnId,
+        member: bool,
+    ) -> bool {
+        let members = &mut self.topics.entry(topic.clone()).or_default().members;
+        let changed = if member { members.insert(client) } else { members.remove(&client) };
+        let count = members.len();
+        self.unsettle(topic);
+        if changed {
+            self.directory.set(
+                shell,
+                &backends.pool(topic.pool).config.name,
+                topic.kind,
+                &topic.name,
+                count,
+            );
+        }
+        if let Some(by_client) = &mut self.by_client {
+            let topics = by_client.entry(client).or_default();
+            let _ = if member { topics.insert(topic.clone()) } else { topics.remove(topic) };
+            if topics.is_empty() {
+                by_client.remove(&client);
+            }
+        }
+        changed
+    }
+
+    pub fn topics_of(&mut self, client: ConnId) -> Vec<Topic> {
+        let by_client = self.by_client.get_or_insert_with(|| {
+            let mut by_client = BTreeMap::<_, BTreeSet<_>>::new();
+            for (topic, subscription) in &self.topics {
+                for &member in &subscription.members {
+                    by_client.entry(member).or_default().insert(topic.clone());
+                }
+            }
+            by_client
+        });
+        by_client.get(&client).into_iter().flatten().cloned().collect()
+    }
+
+    pub fn members_where(&self, wanted: impl Fn(&Topic) -> bool) -> Vec<(Topic, ConnId)> {
+        let topics = self.topics.iter().filter(|(topic, _)| wanted(topic));
+        topics
+            .flat_map(|(topic, it)| it.members.iter().map(|&member| (topic.clone(), member)))
+            .collect()
+    }
+
+    /// Takes a frame from a feed. If it is a message, returns the clients that get it.
+    pub fn handle_frame(
+        &mut self,
+        backends: &mut Backends,
+        place: Place,
+        frame: Frame,
+    ) -> Vec<ConnId> {
+        let mut items = frame.items().map(|item| item.bytes().unwrap_or_default());
+        let (word, name) = (items.next().unwrap_or_default(), items.next().unwrap_or_default());
+        let (kind, channel) = match word {
+            b"message" => (TopicKind::Channel, name),
+            b"pmessage" => (TopicKind::Pattern, items.next().unwrap_or_default()),
+            b"smessage" => (TopicKind::Shard, name),
+            _ => {
+                self.handle_answer(backends, place, frame, word, name);
+                return Vec::new();
+            }
+        };
+        let names_wait_key =
+            |text: &[u8]| memchr::memmem::find(text, WAIT_KEY.as_bytes()).is_some();
+        let about_wait = channel.starts_with(b"__key") && names_wait_key(frame.0);
+        if about_wait
+            || (kind != TopicKind::Shard && !self.feeds.is_original(backends, place, channel))
+        {
+            return Vec::new();
+        }
+        let topic = Topic { pool: place.pool, kind, name: name.to_vec().into() };
+        self.topics.get(&topic).map(|it| it.members.iter().copied().collect()).unwrap_or_default()
+    }
+
+    fn handle_answer(
+        &mut self,
+        backends: &mut Backends,
+        place: Place,
+        frame: Frame,
+        word: &[u8],
+        name: &[u8],
+    ) {
+        let Some(feed) = self.feeds.get_mut(place) else { return };
+        let answers = |(topic, subscribe): &mut (Topic, bool)| {
+            frame.error().is_some()
+                || (word == verb(topic.kind, *subscribe).as_bytes()
+                    && name == topic.name.as_slice())
+        };
+        let (topic, confirmed) = match feed.unconfirmed.pop_front_if(answers) {
+            Some((topic, true)) => (topic, frame.error().is_none()),
+            // Unasked, this means that the channel's slot has left the node.
+            None if word == b"sunsubscribe" => (
+                Topic { pool: place.pool, kind: TopicKind::Shard, name: name.to_vec().into() },
+                false,
+            ),
+            _ => return,
+        };
+        // An answer to an earlier request says nothing about a later one.
+        let asked_again = feed.unconfirmed.iter().rev().take(64).any(|(later, _)| *later == topic);
+        let Some(subscription) = self.topics.get_mut(&topic).filter(|_| !asked_again) else {
+            return;
+        };
+        if confirmed {
+            self.stirred = true;
+            subscription.at.iter_mut().filter(|(at, _)| *at == place).for_each(|at| at.1 = true);
+            return;
+        }
+        subscription.at.retain(|(at, _)| *at != place);
+        // It is asked for again at the next tick, and not at once, which could loop.
+        self.unsettled.insert(topic.clone());
+        backends.pool_mut(place.pool).discovery.refresh_soon();
+        if let Some(error) = frame.error().filter(|error| Refusal::parse(error).is_none()) {
+            let waiting = self.joins.iter_mut().filter(|join| join.topics.contains(&topic));
+            waiting.for_each(|join| join.error = Some(error.to_vec().into()));
+        }
+    }
+
+    pub fn feed_lost(&mut self, place: Place) {
+        self.feeds.remove(place);
+        for subscription in self.topics.values_mut() {
+            subscription.at.retain(|(at, _)| *at != place);
+        }
+        self.epoch = 0;
+    }
+
+    pub fn is_stirred(&self) -> bool {
+        self.stirred
+    }
+
+    pub fn is_unsettled(&self) -> bool {
+        !self.unsettled.is_empty() || !self.joins.is_empty()
+    }
+
+    /// Asks for what is missing. Returns the joins that have ended, with or without an error.
+    /// `retry` says that time has passed or that the backends have changed.
+    #[inline]
+    pub fn settle(
+        &mut self,
+        backends: &mut Backends,
+        shell: &mut Shell,
+        now_us: u64,
+        retry: bool,
+    ) -> Vec<Join> {
+        if !(std::mem::take(&mut self.stirred) || retry) || self.topics.is_empty() {
+            return Vec::new();
+        }
+        if std::mem::replace(&mut self.epoch, backends.epoch) != backends.epoch {
+            self.unsettled = self.topics.keys().cloned().collect();
+        }
+        for topic in std::mem::take(&mut self.unsettled) {
+            if !self.settle_topic(backends, shell, &topic) {
+                self.unsettled.insert(topic);
+            }
+        }
+        let mut joins = std::mem::take(&mut self.joins);
+        let ended: Vec<_> =
+            joins.extract_if(.., |join| self.has_ended(backends, join, now_us)).collect();
+        self.joins = joins;
+        for topic in ended.iter().flat_map(|join| &join.topics) {
+            self.topics.entry(topic.clone()).and_modify(|subscription| subscription.joining -= 1);
+            self.unsettle(topic);
+        }
+        ended
+    }
+
+    /// Returns whether it has now been asked for wherever it should be.
+    fn settle_topic(&mut self, backends: &mut Backends, shell: &mut Shell, topic: &Topic) -> bool {
+        let Some(subscription) = self.topics.get_mut(topic) else { return true };
+        let unwanted = subscription.members.is_empty() && subscription.joining == 0;
+        let places = if unwanted { Vec::new() } else { self.feeds.places(backends, topic) };
+        for (place, _) in subscription.at.extract_if(.., |(place, _)| !places.contains(place)) {
+            self.feeds.ask(shell, place, topic, false);
+        }
+        for &place in &places {
+            let asked = subscription.at.iter().any(|(at, _)| *at == place);
+            if !asked && self.feeds.ensure(backends, shell, place).is_some() {
+                self.feeds.ask(shell, place, topic, true);
+                subscription.at.push((place, false));
+            }
+        }
+        if unwanted {
+            self.topics.remove(topic);
+            return true;
+        }
+        !places.is_empty() && subscription.at.len() == places.len()
+    }
+
+    fn has_ended(&mut self, backends: &Backends, join: &mut Join, now_us: u64) -> bool {
+        while let Some(topic) = join.topics.get(join.confirmed) {
+            let at = self.topics.get(topic).map_or(&[][..], |subscription| &subscription.at);
+            // A node that is down publishes nothing, so it need not hold up the others.
+            let in_place = |place: &Place| {
+                at.contains(&(*place, true)) || backends.node(*place).health.is_down()
+            };
+            if at.iter().all(|(_, confirmed)| !confirmed)
+                || !self.feeds.places(backends, topic).iter().all(in_place)
+            {
+                break;
+            }
+            join.confirmed += 1;
+        }
+        let all_confirmed = join.confirmed == join.topics.len();
+        if !all_confirmed && now_us >= join.deadline_us {
+            let error = "UNAVAILABLE no backend confirmed the subscription within the timeout";
+            join.error.get_or_insert_with(|| error.as_bytes().to_vec().into());
+        }
+        all_confirmed || join.error.is_some()
+    }
+}

@@ -1,0 +1,111 @@
+//! Finishes the turn for a client that something has happened to.
+
+use respool_abi::{ConnId, Host, Level};
+
+use crate::clients::client::Stall;
+use crate::clients::{Client, Clients};
+use crate::context::Context;
+use crate::flow::{borrowing, dispatch};
+use crate::handlers::{self, client_list, gather, subscriptions};
+use crate::intake;
+
+/// A client may send BLPOP and hang up its sending side. If the reply is not there by this time,
+/// it is taken to have left, as it would be by Redis.
+const HALF_CLOSED_BLOCK_US: u64 = 100_000;
+
+#[derive(PartialEq)]
+pub enum Ending {
+    /// After its replies are sent.
+    Close,
+    Abort,
+}
+
+pub fn settle(cx: &mut Context, clients: &mut Clients, conn: ConnId, stopping: bool) {
+    let Some(client) = clients.get_mut(conn) else { return };
+    let mut must_wait = false;
+    if client.clear_epoch != cx.backends.epoch && !client.queue.is_empty() {
+        must_wait = dispatch::pump(cx, client);
+    }
+    if client.alone {
+        must_wait |= client_list::expire(cx, client);
+    }
+    gather::deliver_all(cx, client);
+    if client.session.tracking.is_some() {
+        must_wait |= borrowing::cover_all_shards(cx, client);
+    } else if client.queue.is_empty() && !client.borrowed.is_empty() {
+        borrowing::return_unneeded(cx, client);
+    }
+    if let Some(ending) = ending(cx, client, stopping) {
+        return end(cx, clients, conn, ending);
+    }
+    must_wait |= resume_intake(cx, client) || (client.input_ended && client.is_blocked());
+
+    // One write per batch, not one per backend that answers a part of it.
+    if !std::mem::take(&mut client.queue.batch_answered) && !client.queue.is_empty() {
+        cx.shell.expect_more(conn);
+    }
+    client.checkpoint(cx.shell);
+    clients.settled(conn, must_wait);
+}
+
+#[inline]
+fn ending(cx: &mut Context, client: &mut Client, stopping: bool) -> Option<Ending> {
+    let limit = cx.config.limits.client_output;
+    if client.queue.unsent_bytes() > limit {
+        client.queue.send_now(cx.shell, &[]);
+        if client.queue.unsent_bytes() > limit {
+            log_drop(cx, client.conn(), "its unsent replies have passed limits.client_output");
+            return Some(Ending::Abort);
+        }
+    }
+    let no_more_input = client.input_ended || stopping;
+    if client.queue.is_empty() {
+        return (client.closing || (no_more_input && client.stall == Stall::None))
+            .then_some(Ending::Close);
+    }
+    let long_sent = |sent_us| sent_us != 0 && cx.now_us >= sent_us + HALF_CLOSED_BLOCK_US;
+    let left = || stopping || client.queue.entries.iter().any(|entry| long_sent(entry.sent_us));
+    (no_more_input && client.is_blocked() && left()).then_some(Ending::Close)
+}
+
+/// Returns whether the client is waiting for the pool.
+#[inline]
+fn resume_intake(cx: &mut Context, client: &mut Client) -> bool {
+    match client.stall {
+        Stall::None => {}
+        Stall::Pool if handlers::pool_is_starting(cx) => return true,
+        _ => match intake::obstacle(cx, client) {
+            Stall::None if client.stall == Stall::Alone && !client.queue.is_empty() => {}
+            Stall::None => cx.shell.redeliver(client.conn()),
+            Stall::Output => {
+                cx.shell.watch_drain(client.conn());
+                if client.reading_paused {
+                    // Taking in nothing will turn reading back on.
+                    cx.shell.redeliver(client.conn());
+                }
+            }
+            _ => {}
+        },
+    }
+    false
+}
+
+pub fn log_drop(cx: &mut Context, conn: ConnId, cause: &str) {
+    let peer = cx.shell.conn_info(conn).unwrap_or_default().peer;
+    cx.shell.log(Level::Warn, &format!("dropping client {peer}: {cause}"));
+}
+
+/// Replies that are still to come for the client find no owner, and are dropped.
+pub fn end(cx: &mut Context, clients: &mut Clients, conn: ConnId, ending: Ending) {
+    clients.touch(cx.shell, conn);
+    if let Some(mut client) = clients.remove(conn) {
+        client.queue.release_all(cx.shell);
+        client.transaction.take().inspect(|transaction| cx.shell.release(transaction.commands));
+        borrowing::return_all(cx, &mut client);
+        subscriptions::leave_all(cx, &mut client);
+    }
+    match ending {
+        Ending::Close => cx.shell.close(conn),
+        Ending::Abort => cx.shell.abort(conn),
+    }
+}

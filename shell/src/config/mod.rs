@@ -1,0 +1,264 @@
+//! The shell's part of the config: flags, `[shell]` and `[[listener]]`. The rest of the file goes
+//! to the logic unread.
+
+mod secrets;
+mod text;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use respool_abi::{Pair, Settings};
+use respool_config::{Period, Source, Spanned};
+use serde::Deserialize;
+
+use crate::logging::{LogFormat, LogLevel};
+use crate::state_dir;
+
+const DEFAULT_LISTENER: &str = "127.0.0.1:7379";
+const LOGIC_FILE: &str = "librespool_logic.so";
+const MAX_WORKERS: usize = 256;
+
+/// Flags win over the file.
+#[derive(clap::Args, Clone, Default)]
+pub struct Flags {
+    /// A server, or some nodes of a cluster; the proxy finds out which
+    #[arg(long, value_name = "HOST:PORT[,...]", conflicts_with = "config")]
+    backend: Option<String>,
+    /// The config file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:7379]
+    #[arg(long, value_name = "ADDR")]
+    listen: Vec<String>,
+    /// Event loops [default: the number of CPUs]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MAX_WORKERS as i64))]
+    workers: Option<u16>,
+    /// The logic library [default: beside the binary, or the built-in copy]
+    #[arg(long, value_name = "PATH")]
+    logic: Option<PathBuf>,
+    /// Where the control socket and copies of libraries go [default: under ~/.local/state/respool]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+    /// [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    log_level: Option<LogLevel>,
+}
+
+#[derive(Deserialize)]
+struct File {
+    #[serde(default)]
+    shell: ShellTable,
+    #[serde(default)]
+    listener: Vec<ListenerTable>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(deny_unknown_fields)]
+struct ShellTable {
+    workers: Option<Spanned<i64>>,
+    logic: Option<PathBuf>,
+    library_dirs: Option<Vec<PathBuf>>,
+    secret_dirs: Option<Vec<PathBuf>>,
+    state_dir: Option<PathBuf>,
+    log_format: Option<LogFormat>,
+    log_level: Option<LogLevel>,
+    probe_timeout: Option<Period>,
+    swap_timeout: Option<Period>,
+    rollback_window: Option<Period>,
+    stop_timeout: Option<Period>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ListenerTable {
+    address: Spanned<String>,
+    /// The logic reads this one.
+    #[serde(rename = "protocol")]
+    _protocol: Option<String>,
+}
+
+/// What only a restart changes.
+#[derive(Clone)]
+pub struct Fixed {
+    pub workers: usize,
+    pub listeners: Vec<String>,
+    pub state_dir: PathBuf,
+    pub log_format: LogFormat,
+    pub log_level: LogLevel,
+    pub stop_timeout: Period,
+}
+
+impl Fixed {
+    /// The keys in which `other` differs.
+    pub fn changes(&self, other: &Self) -> Vec<&'static str> {
+        let keys = [
+            ("shell.workers", self.workers != other.workers),
+            ("listener", self.listeners != other.listeners),
+            ("shell.state_dir", self.state_dir != other.state_dir),
+            ("shell.log_format", self.log_format != other.log_format),
+            ("shell.log_level", self.log_level != other.log_level),
+            ("shell.stop_timeout", self.stop_timeout != other.stop_timeout),
+        ];
+        keys.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()
+    }
+}
+
+/// How code is loaded.
+#[derive(Clone)]
+pub struct Loading {
+    logic: Option<PathBuf>,
+    binary_dir: PathBuf,
+    pub library_dirs: Vec<PathBuf>,
+    pub probe_timeout: Period,
+    pub swap_timeout: Period,
+    pub rollback_window: Period,
+}
+
+impl Loading {
+    /// The file that a start would load now. `None` means the built-in copy.
+    pub fn configured_logic(&self) -> Option<PathBuf> {
+        self.logic.clone().or_else(|| {
+            let installed = self.binary_dir.parent().map(|prefix| prefix.join("lib/respool"));
+            let dirs = [self.binary_dir.clone()].into_iter().chain(installed);
+            dirs.map(|dir| dir.join(LOGIC_FILE)).find(|path| path.exists())
+        })
+    }
+
+    fn default_dirs(&self) -> Vec<PathBuf> {
+        let Some(logic) = self.configured_logic() else { return vec![self.binary_dir.clone()] };
+        // If the logic is a link, both its folder and its target's count.
+        let paths = [Some(logic.clone()), logic.canonicalize().ok()].into_iter().flatten();
+        let mut dirs: Vec<_> = paths.filter_map(|path| Some(path.parent()?.to_owned())).collect();
+        dirs.dedup();
+        dirs
+    }
+}
+
+pub struct Config {
+    pub fixed: Fixed,
+    pub loading: Loading,
+    pub settings: Settings,
+}
+
+impl Config {
+    /// Reads the file, and the secrets that it refers to.
+    pub fn load(flags: &Flags) -> Result<Self> {
+        let (mut config, folder, secret_dirs) = Self::load_without_secrets(flags)?;
+        let source = Source { origin: &config.settings.origin, text: &config.settings.text };
+        config.settings.secrets = secrets::read_all(source, &folder, &secret_dirs)?.into();
+        Ok(config)
+    }
+
+    pub fn state_dir_of(file: &Path) -> Result<PathBuf> {
+        let flags = Flags { config: Some(file.into()), ..Flags::default() };
+        Ok(Self::load_without_secrets(&flags)?.0.fixed.state_dir)
+    }
+
+    fn load_without_secrets(flags: &Flags) -> Result<(Self, PathBuf, Vec<PathBuf>)> {
+        let (origin, text, folder) = match (&flags.config, &flags.backend) {
+            (Some(file), _) => {
+                let folder = std::path::absolute(file)?.parent().map(Path::to_owned);
+                (file.display().to_string(), text::read(file)?, folder.unwrap_or_default())
+            }
+            (None, Some(_)) => ("the command line".into(), String::new(), PathBuf::new()),
+            (None, None) => bail!("give either --backend HOST:PORT or --config FILE"),
+        };
+        let source = Source { origin: &origin, text: &text };
+        let File { shell, listener } = source.parse().map_err(|error| anyhow!(error))?;
+
+        // A relative path means the same wherever the proxy is started.
+        let in_folder = |paths: Vec<PathBuf>| paths.iter().map(|path| folder.join(path)).collect();
+        let path_of = |flag: &Option<PathBuf>, key: Option<PathBuf>| match flag {
+            Some(path) => std::path::absolute(path).map(Some),
+            None => Ok(key.map(|path| folder.join(path))),
+        };
+
+        let listeners = listeners(flags, source, &listener, &folder)?;
+        let fixed = Fixed {
+            workers: workers(flags, source, shell.workers)?,
+            state_dir: path_of(&flags.state_dir, shell.state_dir)?
+                .unwrap_or_else(|| state_dir::default_for(&listeners[0])),
+            listeners,
+            log_format: flags.log_format.or(shell.log_format).unwrap_or_default(),
+            log_level: flags.log_level.or(shell.log_level).unwrap_or_default(),
+            stop_timeout: shell.stop_timeout.unwrap_or(Period::from_secs(10)),
+        };
+        let binary = std::env::current_exe().context("cannot find this program's own file")?;
+        let mut loading = Loading {
+            logic: path_of(&flags.logic, shell.logic)?,
+            binary_dir: binary.parent().map(Path::to_owned).unwrap_or_default(),
+            library_dirs: Vec::new(),
+            probe_timeout: shell.probe_timeout.unwrap_or(Period::from_secs(5)),
+            swap_timeout: shell.swap_timeout.unwrap_or(Period::from_secs(1)),
+            rollback_window: shell.rollback_window.unwrap_or(Period::from_secs(300)),
+        };
+        loading.library_dirs = shell.library_dirs.map_or_else(|| loading.default_dirs(), in_folder);
+        let secret_dirs = shell.secret_dirs.map_or_else(|| vec![folder.clone()], in_folder);
+
+        let backend = flags.backend.as_deref();
+        let backend = backend.map(|value| Pair { name: "backend".into(), value: value.into() });
+        let settings = Settings {
+            origin: origin.into(),
+            text: text.into(),
+            flags: backend.into_iter().collect(),
+            ..Settings::default()
+        };
+        Ok((Self { fixed, loading, settings }, folder, secret_dirs))
+    }
+}
+
+fn workers(flags: &Flags, source: Source, key: Option<Spanned<i64>>) -> Result<usize> {
+    Ok(match (flags.workers, key) {
+        (Some(workers), _) => workers.into(),
+        (None, Some(key)) if (1..=MAX_WORKERS as i64).contains(key.get_ref()) => {
+            key.into_inner() as usize
+        }
+        (None, Some(key)) => {
+            bail!(source.error_at(key.span(), format!("workers must be 1 to {MAX_WORKERS}")))
+        }
+        (None, None) => {
+            std::thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS)
+        }
+    })
+}
+
+fn listeners(
+    flags: &Flags,
+    source: Source,
+    tables: &[ListenerTable],
+    folder: &Path,
+) -> Result<Vec<String>> {
+    if !flags.listen.is_empty() {
+        if !tables.is_empty() {
+            bail!("{} has a [[listener]]; use either that or --listen", source.origin);
+        }
+        let check = |flag: &String| listen_address(flag, "".as_ref()).context("bad --listen");
+        return flags.listen.iter().map(check).collect();
+    }
+    if tables.is_empty() {
+        return Ok(vec![DEFAULT_LISTENER.into()]);
+    }
+    let check = |ListenerTable { address, .. }: &ListenerTable| {
+        listen_address(address.get_ref(), folder)
+            .map_err(|cause| anyhow!(source.error_at(address.span(), cause)))
+    };
+    tables.iter().map(check).collect()
+}
+
+fn listen_address(address: &str, folder: &Path) -> Result<String> {
+    let address = address.trim();
+    if let Some(path) = address.strip_prefix("unix:").filter(|path| !path.is_empty()) {
+        return Ok(format!("unix:{}", folder.join(path).display()));
+    }
+    let plain_host = |host: &str| !host.is_empty() && !host.contains([':', '/', ' ']);
+    match address.rsplit_once(':') {
+        _ if address.parse::<std::net::SocketAddr>().is_ok() => Ok(address.into()),
+        Some((host, port)) if plain_host(host) && port.parse::<u16>().is_ok() => Ok(address.into()),
+        _ => bail!(
+            "write the address as HOST:PORT, [IPv6]:PORT or unix:PATH, such as 127.0.0.1:7379"
+        ),
+    }
+}

@@ -1,0 +1,49 @@
+//! Starts the threads, and stops them.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use crate::config::{Config, Flags};
+use crate::control::listeners::Listener;
+use crate::state_dir::StateDir;
+use crate::upgrade::{Loader, Plan, Upgrader};
+use crate::worker::{Process, Worker};
+use crate::{control, descriptors, logging};
+
+pub fn run(flags: Flags) -> Result<()> {
+    let config = Config::load(&flags)?;
+    let fixed = config.fixed.clone();
+    let max_connections = descriptors::raise_limit(fixed.workers);
+    let _logs = logging::start(fixed.log_format, fixed.log_level);
+
+    let listeners = Listener::bind_all(&fixed.listeners)?;
+    let state_dir = StateDir::claim(&fixed.state_dir)?;
+    let mut loader = Loader::new(state_dir.copies());
+    let plan = Plan::first(&mut loader, &config)?;
+
+    let (requests, request_queue) = tokio::sync::mpsc::unbounded_channel();
+    let (process, loops) = Process::new(fixed.workers, max_connections, requests)?;
+    let process = Arc::new(process);
+    for (index, event_loop) in loops.into_iter().enumerate() {
+        let worker = Worker::new(index, event_loop, process.clone(), plan.clone())?;
+        let thread = std::thread::Builder::new().name(format!("worker-{index}"));
+        thread.spawn(move || worker.run()).context("cannot start a worker")?;
+    }
+
+    let upgrader = Upgrader::spawn(process.clone(), loader, plan, config, flags)?;
+    control::run(process, listeners, &state_dir.path, upgrader, request_queue, fixed.stop_timeout)
+}
+
+/// `--check`: all that a start would check, short of binding and serving.
+pub fn check(flags: &Flags) -> Result<()> {
+    let config = Config::load(flags)?;
+    // Not the real state folder, which a running proxy may hold.
+    let name = format!("respool-check-{:016x}", fastrand::u64(..));
+    let scratch = StateDir::claim(&std::env::temp_dir().join(name))?;
+    let plan = Plan::first(&mut Loader::new(scratch.copies()), &config);
+    let _ = std::fs::remove_dir_all(&scratch.path);
+    let version = plan?.generation.code.library.description.version.clone();
+    println!("{} is valid for logic {version}", config.settings.origin);
+    Ok(())
+}

@@ -1,0 +1,351 @@
+//! The life cycle of generations: prepare, swap, watch, roll back. A reload is a swap to the
+//! same code with new settings, which makes it all or nothing too.
+//!
+//! Changes run one at a time on a thread of their own, since they block.
+
+mod builtin;
+mod history;
+mod loader;
+pub mod probe;
+pub mod trust;
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use respool_abi::{Instance, Placement, Settings};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use tokio::sync::oneshot;
+use tracing::{error, info, warn};
+
+use self::history::{History, RestartCheck};
+use self::loader::Code;
+pub use self::loader::Loader;
+use crate::config::{Config, Fixed, Flags, Loading};
+use crate::logging::printable;
+use crate::shared::lock;
+use crate::worker::{Barrier, Mail, Process, SwapOrder};
+
+const PANICS_TO_ROLL_BACK: u64 = 3;
+const MAX_QUEUED_CHANGES: usize = 32;
+const MAX_PATH_BYTES: usize = 4096;
+
+pub struct Generation {
+    pub number: u64,
+    pub code: Code,
+    pub panics: AtomicU64,
+}
+
+impl Generation {
+    fn version(&self) -> &str {
+        &self.code.library.description.version
+    }
+}
+
+/// All that it takes to make an instance.
+#[derive(Clone)]
+pub struct Plan {
+    pub generation: Arc<Generation>,
+    settings: Arc<Settings>,
+}
+
+impl Plan {
+    fn new(number: u64, code: Code, settings: Arc<Settings>) -> Self {
+        Self { generation: Arc::new(Generation { number, code, panics: 0.into() }), settings }
+    }
+
+    pub fn first(loader: &mut Loader, config: &Config) -> Result<Self> {
+        let Config { loading, settings, .. } = config;
+        let code = match loading.configured_logic() {
+            Some(path) => loader.load(&path, loading, settings).map_err(|cause| {
+                match cause.to_string().strip_prefix(probe::REJECTS_CONFIG) {
+                    Some(fault) => anyhow!("{fault}"),
+                    None => cause.context(format!("cannot load {}", path.display())),
+                }
+            })?,
+            None => Code::built_in()?,
+        };
+        let plan = Self::new(1, code, Arc::new(settings.clone()));
+        plan.start(probe::TRIAL).map_err(|cause| anyhow!(cause))?;
+        Ok(plan)
+    }
+
+    pub fn start(&self, placement: Placement) -> Result<Instance, String> {
+        self.generation.code.library.start(&self.settings, placement)
+    }
+
+    fn with_settings(&self, settings: Arc<Settings>) -> Self {
+        Self { generation: self.generation.clone(), settings }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Change {
+    Upgrade,
+    Rollback,
+    Reload,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default)]
+pub struct Order {
+    path: Option<PathBuf>,
+    by: String,
+    force: bool,
+}
+
+enum Job {
+    Change(Change, Order, oneshot::Sender<Result<Value, String>>),
+    CountPanics,
+}
+
+/// What the upgrader shows to other threads.
+struct Published {
+    history: Mutex<History>,
+    restart: Mutex<RestartCheck>,
+}
+
+impl Published {
+    fn restart_loads(&self) -> Option<String> {
+        let history = lock(&self.history);
+        let (rules, current) = (history.rules.clone(), history.current.clone());
+        drop(history);
+        lock(&self.restart).differs(&rules, &current.code.sha256)
+    }
+}
+
+pub struct UpgraderHandle {
+    jobs: mpsc::SyncSender<Job>,
+    published: Arc<Published>,
+}
+
+impl UpgraderHandle {
+    pub async fn submit(&self, change: Change, order: Order) -> Result<Value, String> {
+        let (answer, answered) = oneshot::channel();
+        let queued = self.jobs.try_send(Job::Change(change, order, answer));
+        queued.map_err(|_| format!("{MAX_QUEUED_CHANGES} changes are waiting already"))?;
+        answered.await.map_err(|_| "the upgrade thread has stopped")?
+    }
+
+    pub fn notice_panic(&self) {
+        // With a full queue nothing is lost, as panics are counted after every job.
+        let _ = self.jobs.try_send(Job::CountPanics);
+    }
+
+    pub fn generations(&self) -> Value {
+        lock(&self.published.history).generations()
+    }
+
+    /// This may block on the file system.
+    pub fn status(&self) -> Map<String, Value> {
+        let restart_loads = self.published.restart_loads();
+        let mut status = lock(&self.published.history).status();
+        status.insert("logic_differs_from_config".into(), restart_loads.is_some().into());
+        status.insert("restart_loads".into(), restart_loads.into());
+        status
+    }
+}
+
+pub struct Upgrader {
+    process: Arc<Process>,
+    loader: Loader,
+    flags: Flags,
+    fixed: Fixed,
+    rules: Loading,
+    current: Plan,
+    previous: Option<Plan>,
+    last_number: u64,
+    /// Until when panics roll the current generation back.
+    watch_until: Option<Instant>,
+    published: Arc<Published>,
+}
+
+impl Upgrader {
+    pub fn spawn(
+        process: Arc<Process>,
+        loader: Loader,
+        current: Plan,
+        config: Config,
+        flags: Flags,
+    ) -> Result<UpgraderHandle> {
+        let Config { fixed, loading: rules, .. } = config;
+        let first = &current.generation;
+        info!(version = first.version(), path = first.code.path, "loaded the logic");
+        let history = Mutex::new(History::new(first.clone(), rules.clone()));
+        let published = Arc::new(Published { history, restart: Mutex::default() });
+        let (jobs, queue) = mpsc::sync_channel(MAX_QUEUED_CHANGES);
+        let handle = UpgraderHandle { jobs, published: published.clone() };
+        let (previous, last_number, watch_until) = (None, 1, None);
+        let mut upgrader = Self {
+            process,
+            loader,
+            flags,
+            fixed,
+            rules,
+            current,
+            previous,
+            last_number,
+            watch_until,
+            published,
+        };
+        let thread = std::thread::Builder::new().name("upgrade".into());
+        thread.spawn(move || queue.into_iter().for_each(|job| upgrader.run(job)))?;
+        Ok(handle)
+    }
+
+    fn run(&mut self, job: Job) {
+        if let Job::Change(change, order, answer) = job {
+            let (name, outcome) = match change {
+                Change::Upgrade => ("upgrade", self.upgrade(&order)),
+                Change::Rollback => ("rollback", self.roll_back(&order)),
+                Change::Reload => ("reload", self.reload(&order)),
+            };
+            let outcome = outcome.map_err(|cause| format!("{name} refused: {cause:#}"));
+            if let Err(cause) = &outcome {
+                warn!(by = order.by, "{}", printable(cause));
+            }
+            let _ = answer.send(outcome);
+        }
+        self.roll_back_if_panicking();
+    }
+
+    fn upgrade(&mut self, order: &Order) -> Result<Value> {
+        let path = match (&order.path, self.rules.library_dirs.first()) {
+            (Some(path), _) if path.as_os_str().len() > MAX_PATH_BYTES => {
+                bail!("the path is too long")
+            }
+            (Some(path), Some(dir)) => dir.join(path),
+            (_, None) => bail!("library_dirs is empty"),
+            (None, _) => self.rules.configured_logic().context(
+                "the built-in logic is running and no library is configured; give a path",
+            )?,
+        };
+        let swapped = self.load_and_swap(&path, order.force).inspect_err(|cause| {
+            lock(&self.published.history).refused(&path, &order.by, format!("{cause:#}"));
+        });
+        let (plan, pause_us) = swapped.with_context(|| path.display().to_string())?;
+
+        self.last_number = plan.generation.number;
+        self.watch_until = Some(Instant::now() + self.rules.rollback_window.0);
+        lock(&self.published.history).upgraded(plan.generation.clone(), &order.by, pause_us);
+        let previous = std::mem::replace(&mut self.current, plan);
+        let no_way_back = self.check_state(&previous.generation.code).err();
+        self.previous = Some(previous);
+        let warning = no_way_back.map(|cause| format!("a rollback is not possible: {cause}"));
+        Ok(self.report("upgraded", order, pause_us, warning))
+    }
+
+    fn load_and_swap(&mut self, path: &Path, force: bool) -> Result<(Plan, u64)> {
+        let code = self.loader.load(path, &self.rules, &self.current.settings)?;
+        let plan = Plan::new(self.last_number + 1, code, self.current.settings.clone());
+        let pause_us = self.swap(&plan, force)?;
+        Ok((plan, pause_us))
+    }
+
+    fn roll_back(&mut self, order: &Order) -> Result<Value> {
+        let previous = self.previous.clone().context("there is no previous generation")?;
+        let with_newest = previous.with_settings(self.current.settings.clone());
+        let (plan, warning) = match with_newest.start(probe::TRIAL) {
+            Ok(_) => (with_newest, None),
+            Err(cause) => {
+                let warning = "it runs with the last config that it accepted, not the newest";
+                (previous, Some(format!("{warning}: {cause}")))
+            }
+        };
+        let name = format!("generation {}", plan.generation.number);
+        let pause_us = self.swap(&plan, order.force).context(name)?;
+        lock(&self.published.history).rolled_back(plan.generation.clone(), &order.by, pause_us);
+        (self.current, self.previous, self.watch_until) = (plan, None, None);
+        Ok(self.report("rolled back", order, pause_us, warning))
+    }
+
+    fn roll_back_if_panicking(&mut self) {
+        let panics = self.current.generation.panics.load(Relaxed);
+        if panics < PANICS_TO_ROLL_BACK || self.watch_until.is_none_or(|end| Instant::now() > end) {
+            return;
+        }
+        // Forced, as code that panics may also fail to park.
+        let order =
+            Order { path: None, by: format!("the shell, after {panics} panics"), force: true };
+        if let Err(cause) = self.roll_back(&order) {
+            error!("the automatic rollback failed: {}", printable(&format!("{cause:#}")));
+        }
+    }
+
+    fn reload(&mut self, order: &Order) -> Result<Value> {
+        let Config { fixed, loading, settings } = Config::load(&self.flags)?;
+        let plan = self.current.with_settings(Arc::new(settings));
+        plan.start(probe::TRIAL).map_err(|cause| anyhow!(cause))?;
+        let pause_us = self.swap(&plan, false)?;
+        lock(&self.published.history).rules = loading.clone();
+        (self.current, self.rules) = (plan, loading);
+        let needs_restart = self.fixed.changes(&fixed);
+        info!(by = order.by, pause_us, "reloaded the config");
+        if !needs_restart.is_empty() {
+            warn!("these changes need a restart: {}", needs_restart.join(", "));
+        }
+        Ok(json!({ "pause_us": pause_us, "needs_restart": needs_restart }))
+    }
+
+    /// Refuses code that could not read the work in flight, or any live record however old.
+    fn check_state(&self, code: &Code) -> Result<()> {
+        let new = &code.library.description;
+        let mut versions = self.process.state_versions();
+        versions.insert(self.current.generation.code.library.description.writes_state);
+        match versions.into_iter().find(|&version| !new.reads_state(version)) {
+            Some(version) => bail!(
+                "it reads state versions {} to {}, and state of version {version} is in use",
+                new.reads_state_from,
+                new.reads_state_to,
+            ),
+            None => Ok(()),
+        }
+    }
+
+    /// Moves every worker to `plan`, or none. Returns the longest pause of a worker.
+    fn swap(&self, plan: &Plan, force: bool) -> Result<u64> {
+        let code = &plan.generation.code;
+        self.check_state(code)?;
+        self.loader.fault_in(code);
+        probe::exercise(&code.library, &plan.settings)?;
+        let workers = &self.process.workers;
+        let start = |worker| plan.start(self.process.placement(worker));
+        let instances: Result<Vec<_>, _> = (0..workers.len()).map(start).collect();
+        let instances = instances.map_err(|cause| anyhow!("{}{cause}", probe::REJECTS_CONFIG))?;
+
+        let timeout = self.rules.swap_timeout.0;
+        let barrier = Arc::new(Barrier::new(workers.len(), timeout));
+        let (sender, reports) = mpsc::channel();
+        for (worker, instance) in workers.iter().zip(instances) {
+            let (plan, barrier, reports) = (plan.clone(), barrier.clone(), sender.clone());
+            worker.send(Mail::Swap(SwapOrder { plan, instance, force, barrier, reports }));
+        }
+        drop(sender);
+        // Sleeping on the reports, not the barrier, keeps this thread off the CPU at the commit.
+        let reports: Vec<_> = std::iter::from_fn(|| reports.recv_timeout(timeout).ok()).collect();
+        barrier.verdict().map_err(|cause| anyhow!(cause))?;
+        let pause = reports.iter().map(|report| report.pause).max().unwrap_or(Duration::ZERO);
+        Ok(if reports.len() == workers.len() { pause } else { timeout }.as_micros() as u64)
+    }
+
+    fn report(&self, event: &str, order: &Order, pause_us: u64, warning: Option<String>) -> Value {
+        let now = &self.current.generation;
+        let (generation, version, sha256) = (now.number, now.version(), &now.code.sha256);
+        info!(generation, version, sha256, pause_us, by = order.by, "{event}");
+        let mut report = json!({
+            "generation": generation, "version": version, "sha256": sha256, "pause_us": pause_us,
+        });
+        if let Some(other) = self.published.restart_loads() {
+            report["restart_loads"] = other.into();
+        }
+        if let Some(warning) = warning {
+            warn!("{}", printable(&warning));
+            report["warning"] = warning.into();
+        }
+        report
+    }
+}
