@@ -1,0 +1,27 @@
+//! The harness of the black-box tests.
+//!
+//! | module | holds |
+//! |---|---|
+//! | `artifacts` | builds the binary and the libraries that the tests load |
+//! | `redis`, `cluster` | real servers, each in a temporary folder |
+//! | `proxy` | the real proxy, its log and its control socket |
+//! | `client`, `value` | a plain blocking RESP client |
+//! | `load` | checked traffic in the background |
+//! | `process` | ports, child processes and waiting |
+
+pub mod artifacts;
+mod client;
+mod cluster;
+mod load;
+pub mod process;
+mod proxy;
+mod redis;
+mod value;
+
+pub use client::{Client, encode};
+pub use cluster::{Cluster, slot_of};
+pub use load::CountingLoad;
+pub use process::{eventually, wait_until};
+pub use proxy::{Proxy, ProxyBuilder};
+pub use redis::{Flavor, Redis};
+pub use value::Value;

@@ -1,0 +1,1 @@
+//! Backends that move, fail and stall.

@@ -1,0 +1,1 @@
+//! What applications see: every command, as one Redis would answer it.

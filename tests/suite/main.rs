@@ -1,0 +1,6 @@
+//! The black-box tests, as one program so that they are linked once.
+
+mod backends;
+mod commands;
+mod shell;
+mod upgrades;

@@ -1,0 +1,1 @@
+//! The process: listeners, config, signals and limits.
