@@ -50,11 +50,15 @@ impl Port {
 
 /// Finds a program that `scripts/test` has installed, or that is on the PATH.
 pub fn program(name: &str) -> PathBuf {
+    find_program(name)
+        .unwrap_or_else(|| panic!("{name} is not installed; scripts/test installs it"))
+}
+
+pub fn find_program(name: &str) -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let ours = crate::artifacts::workspace().join("target/tools/bin");
     let dirs = [ours].into_iter().chain(std::env::split_paths(&path)).chain(["/usr/sbin".into()]);
-    let found = dirs.map(|dir| dir.join(name)).find(|file| file.is_file());
-    found.unwrap_or_else(|| panic!("{name} is not installed; scripts/test installs it"))
+    dirs.map(|dir| dir.join(name)).find(|file| file.is_file())
 }
 
 /// A child that is killed when this is dropped, or when the thread that started it ends.

@@ -1,0 +1,64 @@
+//! The benchmarks. Tables go to standard output as Markdown, and progress to standard error.
+//!
+//! | module | holds |
+//! |---|---|
+//! | `peers` | the cost of a request, beside other proxies |
+//! | `upgrade` | what an upgrade costs with many open connections |
+//! | `failover` | what clients see when a primary changes |
+//! | `machine` | the hardware, versions, CPU time and limits |
+//! | `background` | a thread that works until it is told to stop |
+//! | `report` | percentiles and tables |
+
+mod background;
+mod failover;
+mod machine;
+mod peers;
+mod report;
+mod upgrade;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+
+/// Measures respool on loopback, against servers that it starts and stops itself.
+#[derive(Parser)]
+#[command(name = "scripts/bench", bin_name = "scripts/bench")]
+struct Cli {
+    /// What to measure [default: everything]
+    what: Vec<Benchmark>,
+    #[command(flatten, next_help_heading = "Options of peers")]
+    peers: peers::Options,
+    #[command(flatten, next_help_heading = "Options of upgrade")]
+    upgrade: upgrade::Options,
+    #[command(flatten, next_help_heading = "Options of failover")]
+    failover: failover::Options,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Benchmark {
+    /// The cost of a request, beside twemproxy, Envoy and Predixy
+    Peers,
+    /// The pause and the memory that an upgrade costs
+    Upgrade,
+    /// Errors and delay when a primary changes
+    Failover,
+}
+
+fn main() -> Result<()> {
+    let cli = Cli::parse();
+    let wanted = |benchmark| cli.what.is_empty() || cli.what.contains(&benchmark);
+    // Checked first, so that a long run does not fail halfway.
+    if wanted(Benchmark::Upgrade) {
+        machine::raise_file_limit(cli.upgrade.files_needed())?;
+    }
+    println!("{}", machine::describe()?);
+    if wanted(Benchmark::Peers) {
+        peers::run(&cli.peers)?;
+    }
+    if wanted(Benchmark::Upgrade) {
+        upgrade::run(&cli.upgrade)?;
+    }
+    if wanted(Benchmark::Failover) {
+        failover::run(&cli.failover)?;
+    }
+    Ok(())
+}
