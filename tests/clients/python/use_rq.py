@@ -24,8 +24,10 @@ def produce():
     same(second.return_value(), 120)
     same(set(queue.finished_job_registry.get_job_ids()), {first.id, second.id})
     same(queue.failed_job_registry.get_job_ids(), [failing.id])
+    same(Worker.count(connection), 1)
     # Commands reach the worker over pub/sub.
     send_shutdown_command(connection, "worker")
+    wait_until("the worker has signed off", lambda: Worker.count(connection) == 0)
     print("passed")
 
 

@@ -33,7 +33,9 @@ fn rq(setup: Setup) {
     };
     let worker = Program::start(&mut command("worker"));
     deployment.run(&mut command("producer"));
-    let log = worker.finish();
+    // The worker has signed off, but its exit can take a minute, with plain Redis too: when
+    // UNSUBSCRIBE is answered at once, it joins a thread that has just gone back to sleep.
+    let log = worker.output();
     assert!(!log.contains("lost a connection"), "{log}");
 }
 
