@@ -48,6 +48,14 @@ pub struct Server {
     pub redis_version: String,
 }
 
+impl Server {
+    /// Whether it is Valkey, of this major version or a later one.
+    pub fn is_valkey_from(&self, major: u32) -> bool {
+        let own = self.version.split('.').next().and_then(|own| own.parse().ok());
+        self.name == "valkey" && own >= Some(major)
+    }
+}
+
 impl Default for Server {
     fn default() -> Self {
         Self { name: "redis".into(), version: "7.0.0".into(), redis_version: "7.0.0".into() }

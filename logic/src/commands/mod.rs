@@ -1,6 +1,8 @@
 //! Commands as data: arity, flags, key positions, and how the proxy serves each.
 
 mod data;
+#[cfg(test)]
+mod docs;
 pub mod flags;
 pub mod keys;
 pub mod learned;

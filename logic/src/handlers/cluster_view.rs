@@ -29,7 +29,10 @@ pub fn run(
     request: &Request,
     out: &mut Vec<u8>,
 ) -> Outcome {
-    check_enabled(cx)?;
+    // Valkey answers KEYSLOT outside a cluster too.
+    if view != ClusterView::KeySlot || !cx.pool().server.is_valkey_from(9) {
+        check_enabled(cx)?;
+    }
     // The node is wherever this client reached us.
     let local = cx.shell.conn_info(client.conn()).unwrap_or_default().local;
     let address = local.parse::<std::net::SocketAddr>().ok();

@@ -56,6 +56,12 @@ fn change(cx: &mut Context, client: &mut Client, which: Local, request: &Request
         Local::ClientSetInfo => connection::set_info(client, request),
         // The proxy evicts no client, so either is true already.
         Local::ClientNoEvict if request.arg_is(2, "on") || request.arg_is(2, "off") => Ok(()),
+        // Valkey takes these outside a cluster too.
+        Local::ClusterNoOp
+            if cx.pool().server.is_valkey_from(8) && !request.arg_is(0, "asking") =>
+        {
+            Ok(())
+        }
         Local::ClusterNoOp => cluster_view::check_enabled(cx),
         Local::Unwatch => {
             borrowing::unwatch(cx, client);

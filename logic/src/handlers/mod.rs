@@ -196,15 +196,13 @@ fn run(cx: &mut Context, client: &mut Client, command: &Command, request: &Reque
 /// which Redis does not.
 #[cold]
 fn refuse(cx: &mut Context, client: &mut Client, command: Option<Command>, mut error: Error) {
-    let misused = !error.0.starts_with(b"ERR wrong number");
     match (command.map(|command| command.handler), &mut client.transaction) {
         (Some(Handler::Exec), _)
             if !error.0.starts_with(b"EXEC") && !error.0.starts_with(b"ERR EXEC") =>
         {
             error = transaction::abort_because(cx, client, &error);
         }
-        (Some(Handler::Multi | Handler::Watch), _) if misused => {}
-        (_, Some(transaction)) => transaction.spoiled = true,
+        (_, Some(transaction)) => transaction.spoiled |= transaction::is_spoiled_by(&error),
         (_, None) => {}
     }
     client.queue.reply(cx.shell, &encoded(|out| out.error(error.0)));

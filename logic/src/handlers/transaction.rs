@@ -17,6 +17,9 @@ use crate::protocol::encode::{Encode, OK};
 use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
 
+const NESTED_MULTI: &str = "ERR MULTI calls can not be nested";
+const WATCH_IN_MULTI: &str = "ERR WATCH inside MULTI is not allowed";
+
 /// How a command takes part in a transaction.
 #[derive(PartialEq)]
 enum Step {
@@ -55,9 +58,23 @@ pub fn acts_at_once(command: &Command) -> bool {
     matches!(command.handler, Multi | Exec | Discard | Watch | Quit | Reset | Http)
 }
 
+/// Valkey 9 has other words for these mistakes, and lets them spoil the transaction.
+fn misplaced(cx: &Context, name: &str, redis_error: &str) -> Error {
+    if cx.pool().server.is_valkey_from(9) {
+        format!("ERR Command '{name}' not allowed inside a transaction").into()
+    } else {
+        redis_error.into()
+    }
+}
+
+/// Whether EXEC must fail after this error inside MULTI.
+pub fn is_spoiled_by(error: &Error) -> bool {
+    error.0 != NESTED_MULTI.as_bytes() && error.0 != WATCH_IN_MULTI.as_bytes()
+}
+
 pub fn multi(cx: &mut Context, client: &mut Client) -> Outcome {
     if client.transaction.is_some() {
-        return Err("ERR MULTI calls can not be nested".into());
+        return Err(misplaced(cx, "multi", NESTED_MULTI));
     }
     let target = client.watch.as_ref().filter(|watch| !watch.broken).map(|watch| watch.target);
     let commands = cx.shell.hold(&[]);
@@ -242,7 +259,7 @@ pub fn watch(
     request: &Request,
 ) -> Outcome {
     if client.transaction.is_some() {
-        return Err("ERR WATCH inside MULTI is not allowed".into());
+        return Err(misplaced(cx, "watch", WATCH_IN_MULTI));
     }
     let slot = forward::slot_of(cx, command, request).map(|slot| slot.unwrap_or(0));
     let target = (cx.pool_id(), *slot.as_ref().unwrap_or(&0));

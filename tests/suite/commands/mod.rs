@@ -1,32 +1,48 @@
 //! What applications see: every command, as one Redis would answer it.
+//!
+//! A cluster is slow to start, so most files hold a list of checks that share one.
 
+mod blocking;
+mod clients;
 pub mod differential;
+mod keyspace;
+mod pubsub;
+mod scripts;
+mod server;
+mod table;
+mod tracking;
+mod transactions;
+mod upgrades;
+mod wait;
 
 use respool_tests::{Client, Cluster, Flavor, Proxy, Redis, Value, wait_until};
 
-/// A check of a proxy, which is also given the pool's primaries.
-type Check<'a> = &'a dyn Fn(&Proxy, &[Redis]);
+/// It is given a proxy, and the pool's primaries with no keys in them.
+type Check = fn(&Proxy, &[Redis]);
 
 /// A key on each of three shards, in the order of the shards.
 const SPREAD: [&str; 3] = ["b", "c", "a"];
 
-fn on_standalone(flavor: Flavor, check: Check) {
+fn on_one_server(flavor: Flavor, checks: &[Check]) {
     let redis = Redis::start_with(flavor, &[]);
-    let proxy = Proxy::to(&[redis.address()]).start();
-    check(&proxy, &[redis]);
-    proxy.assert_no_buffers();
+    run_checks(&Proxy::to(&[redis.address()]).start(), &[redis], checks);
 }
 
-fn on_cluster(flavor: Flavor, check: Check) {
+fn on_a_cluster(flavor: Flavor, checks: &[Check]) {
     let cluster = Cluster::start_with(flavor, &[]);
-    let proxy = Proxy::to(&cluster.addresses()).start();
-    check(&proxy, &cluster.nodes);
-    proxy.assert_no_buffers();
+    run_checks(&Proxy::to(&cluster.addresses()).start(), &cluster.nodes, checks);
 }
 
-fn on_every_pool(check: Check) {
-    on_standalone(Flavor::Redis, check);
-    on_cluster(Flavor::Redis, check);
+fn run_checks(proxy: &Proxy, servers: &[Redis], checks: &[Check]) {
+    for check in checks {
+        check(proxy, servers);
+        proxy.assert_no_buffers();
+        let mut client = proxy.client();
+        wait_until("the check's clients have gone", || {
+            client.run("CLIENT LIST").text().lines().count() == 1
+        });
+        client.ok("FLUSHALL");
+    }
 }
 
 /// Sends the commands in one write. Each reply must be the text beside it, or, for an error,
@@ -45,9 +61,20 @@ fn total(servers: &[Redis], field: &str) -> usize {
     servers.iter().map(|server| server.info(field).parse::<usize>().unwrap()).sum()
 }
 
+fn calls(servers: &[Redis], command: &str) -> u64 {
+    servers.iter().map(|server| server.calls(command)).sum()
+}
+
 #[track_caller]
 fn wait_for_blocked(servers: &[Redis], count: usize) {
     wait_until("so many are blocked", || total(servers, "blocked_clients") == count);
+}
+
+/// Closes the proxy's links of a type, `normal` or `pubsub`, from the servers' side.
+fn cut_links(servers: &[Redis], kind: &str) {
+    for server in servers {
+        server.client().run(&format!("CLIENT KILL TYPE {kind}")).integer();
+    }
 }
 
 fn sorted(list: &Value) -> Vec<String> {

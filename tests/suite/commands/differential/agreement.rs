@@ -14,8 +14,15 @@ pub fn agree(name: &str, command: &Words, wanted: &Value, got: &Value) -> bool {
     let same = |view: fn(&Value) -> Value| view(wanted) == view(got);
     match name {
         // In the order of a hash table, whose seed is random.
-        "keys" | "smembers" | "sunion" | "sinter" | "sdiff" | "command|list" | "acl|cat"
-        | "pubsub|channels" | "pubsub|shardchannels" => same(unordered),
+        "keys"
+        | "smembers"
+        | "sunion"
+        | "sinter"
+        | "sdiff"
+        | "command|list"
+        | "acl|cat"
+        | "pubsub|channels"
+        | "pubsub|shardchannels" => same(unordered),
         "sscan" | "command" | "command|info" | "command|docs" | "config|get" => {
             same(deeply_unordered)
         }
@@ -31,8 +38,10 @@ pub fn agree(name: &str, command: &Words, wanted: &Value, got: &Value) -> bool {
         "xinfo|consumers" | "xinfo|stream" => same(without_clocks),
         "xpending" if command.len() > 3 => same(without_idle_times),
         // They describe one process or connection.
-        "hello" => same(without_id),
-        "client|id" | "client|info" | "client|list" | "info" | "memory|usage" => same(shape),
+        "hello" => same(without_identity),
+        "client|id" | "client|info" | "client|list" | "info" | "role" | "memory|usage" => {
+            same(shape)
+        }
         _ => false,
     }
 }
@@ -75,7 +84,8 @@ fn without_fields(value: &Value, names: &[&str]) -> Value {
     map_items(value, |items| {
         for at in 0..items.len() {
             let is_named = at > 0 && names.iter().any(|name| items[at - 1] == *name);
-            items[at] = if is_named { shape(&items[at]) } else { without_fields(&items[at], names) };
+            items[at] =
+                if is_named { shape(&items[at]) } else { without_fields(&items[at], names) };
         }
     })
 }
@@ -84,8 +94,9 @@ fn without_clocks(value: &Value) -> Value {
     without_fields(value, &["idle", "inactive"])
 }
 
-fn without_id(value: &Value) -> Value {
-    without_fields(value, &["id"])
+/// The proxy has no modules of its own to list.
+fn without_identity(value: &Value) -> Value {
+    map_items(&without_fields(value, &["id"]), |fields| _ = fields.pop())
 }
 
 fn without_idle_times(value: &Value) -> Value {

@@ -9,9 +9,10 @@ pub type Words = Vec<Vec<u8>>;
 
 const TYPES: [&str; 8] = ["str", "num", "list", "hash", "set", "zset", "geo", "stream"];
 const TAGS: [&str; 3] = ["{a}", "{b}", "{c}"];
-const VALUES: [&[u8]; 7] = [b"v", b"", b"12", b"two words", b"\r\n+OK\r\n", b"\0\xff'\"", b"-3"];
-/// None is a short time, which would let a key expire on one side first.
-const JUNK: [&[u8]; 6] = [b"junk", b"", b"-1", b"nan", b"99999999999999999999", b"a\r\nb\0c"];
+const VALUES: [&[u8]; 7] = [b"v", b"", b"12", b"two words", b"\r\n+OK\r\n", b"\xff\0'\"", b"-3"];
+/// None is a short time, which would let a key expire on one side first. None has a line
+/// break, which Valkey repeats in some errors, so that its reply is no longer RESP.
+const JUNK: [&[u8]; 6] = [b"junk", b"", b"-1", b"nan", b"99999999999999999999", b"a b\0c"];
 
 const SCRIPT: &str = "return {KEYS[1], ARGV[1], redis.call('EXISTS', KEYS[1]), {ok='fine'}}";
 const SCRIPT_HASH: &str = "5acb133d30986fac62a3b37f3445a50c4eb6de17";
@@ -89,7 +90,9 @@ impl Generator {
             "library" => LIBRARY.into(),
             "dumped" => return DUMPED.into(),
             "nolibraries" => return NO_LIBRARIES.into(),
-            "far" => format!("{}{}{}", rng.choice(TAGS).unwrap(), TYPES[rng.usize(..3)], rng.u8(..2)),
+            "far" => {
+                format!("{}{}{}", rng.choice(TAGS).unwrap(), TYPES[rng.usize(..3)], rng.u8(..2))
+            }
             _ if name == "key" || TYPES.contains(&name) => {
                 let any = name == "key" || (self.wrong_types && rng.u8(..12) == 0);
                 let kind = if any { rng.choice(TYPES).unwrap() } else { name };

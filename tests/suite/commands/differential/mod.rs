@@ -142,8 +142,13 @@ impl Run<'_> {
 
     fn templates(&self) -> Vec<&'static str> {
         let Subject { sharded, databases, .. } = self.subject;
-        let groups =
-            [(DATA, true), (WIDE, true), (FIXED, true), (DATABASES, databases), (ONE_SERVER, !sharded)];
+        let groups = [
+            (DATA, true),
+            (WIDE, true),
+            (FIXED, true),
+            (DATABASES, databases),
+            (ONE_SERVER, !sharded),
+        ];
         groups.into_iter().filter(|(_, used)| *used).flat_map(|(all, _)| all).copied().collect()
     }
 
@@ -151,8 +156,9 @@ impl Run<'_> {
         let mut commands = self.generator.expand(template);
         commands.retain(|command| {
             let name = self.catalog.name_of(command);
-            let is_extra = ON_ANY_SERVER.iter().any(|it| command.starts_with(&words(it)));
-            !self.subject.refuses(&name) && (self.catalog.0.contains_key(&name) || !is_extra)
+            let name_in_full = command.join(&b' ').to_ascii_uppercase();
+            let is_extra = ON_ANY_SERVER.iter().any(|it| name_in_full.starts_with(it.as_bytes()));
+            !self.subject.refuses(&name) && (name.contains('|') || !is_extra)
         });
         commands
     }
@@ -200,7 +206,8 @@ impl Run<'_> {
         if let Some(last) = commands.last().filter(|_| may_damage && self.generator.rng.bool()) {
             let damaged = self.generator.damage(last);
             let name = self.catalog.name_of(&damaged);
-            if !self.subject.refuses(&name) && self.pair.stays_under(&damaged, &self.generator.tag) {
+            if !self.subject.refuses(&name) && self.pair.stays_under(&damaged, &self.generator.tag)
+            {
                 commands.push(damaged);
             }
         }
@@ -209,7 +216,7 @@ impl Run<'_> {
 
     fn transaction(&mut self) -> Vec<Words> {
         let before = self.generator.rng.choice(BEFORE_MULTI).unwrap();
-let mut commands = self.expand(before);
+        let mut commands = self.expand(before);
         commands.push(words("MULTI"));
         for _ in 0..self.generator.rng.usize(..5) {
             let group = match self.generator.rng.u8(..10) {
@@ -226,7 +233,8 @@ let mut commands = self.expand(before);
     }
 
     fn try_wrong_arities(&mut self) {
-        for (name, &arity) in self.catalog.0.iter().filter(|(name, _)| !self.subject.refuses(name)) {
+        for (name, &arity) in self.catalog.0.iter().filter(|(name, _)| !self.subject.refuses(name))
+        {
             let least = arity.unsigned_abs() as usize;
             let too_few = (least > name.split('|').count()).then(|| padded(name, least - 1));
             let too_many = (arity > 0).then(|| padded(name, least + 1));

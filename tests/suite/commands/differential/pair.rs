@@ -26,7 +26,12 @@ pub struct Pair<'a> {
 }
 
 impl<'a> Pair<'a> {
-    pub fn connect(subject: Subject<'a>, plain: &Redis, catalog: &'a Catalog, protocol: u8) -> Self {
+    pub fn connect(
+        subject: Subject<'a>,
+        plain: &Redis,
+        catalog: &'a Catalog,
+        protocol: u8,
+    ) -> Self {
         let mut pair = Self {
             subject,
             catalog,
@@ -103,9 +108,15 @@ impl<'a> Pair<'a> {
     /// Whether damage has left a command's keys in one slot, as far as that matters.
     pub fn stays_under(&mut self, command: &Words, tag: &str) -> bool {
         let splits = ["mget", "mset", "del", "unlink", "exists", "touch"];
-        let is_spread = command.iter().any(|it| it.starts_with(b"{") && !it.starts_with(tag.as_bytes()));
-        if !self.subject.sharded || (is_spread && splits.contains(&&*self.catalog.name_of(command))) {
+        let is_spread =
+            command.iter().any(|it| it.starts_with(b"{") && !it.starts_with(tag.as_bytes()));
+        if !self.subject.sharded || (is_spread && splits.contains(&&*self.catalog.name_of(command)))
+        {
             return true;
+        }
+        // GETKEYS does not count a shard channel as a key.
+        if self.catalog.name_of(command) == "spublish" {
+            return command.get(1).is_none_or(|channel| channel.starts_with(tag.as_bytes()));
         }
         match self.oracle.call(&[words("COMMAND GETKEYS"), command.clone()].concat()) {
             Value::List(_, keys) => keys.iter().all(|key| key.bytes().starts_with(tag.as_bytes())),
@@ -116,7 +127,8 @@ impl<'a> Pair<'a> {
 
     pub fn expect_refusal(&mut self, command: &Words) {
         let reply = self.proxied.call(command).to_string();
-        if !reply.starts_with("-NOPERM") && !reply.contains("is not available through the proxy: ") {
+        if !reply.starts_with("-NOPERM") && !reply.contains("is not available through the proxy: ")
+        {
             self.fault(format!("{} is not refused: {reply}", show(command)));
         }
     }
@@ -152,7 +164,11 @@ impl<'a> Pair<'a> {
 }
 
 fn show(command: &Words) -> String {
-    command.iter().map(|word| format!("{:.60}", word.escape_ascii().to_string())).collect::<Vec<_>>().join(" ")
+    command
+        .iter()
+        .map(|word| format!("{:.60}", word.escape_ascii().to_string()))
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 /// The inline form, with quotes where they are needed.

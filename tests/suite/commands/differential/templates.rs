@@ -115,7 +115,7 @@ pub const FIXED: &[&str] = &[
     "SSUBSCRIBE local; PUBSUB SHARDNUMSUB local; PUBSUB SHARDCHANNELS l*; NOSUCH; SUNSUBSCRIBE ?local",
     "UNSUBSCRIBE|PUNSUBSCRIBE|SUNSUBSCRIBE ?other", "SUBSCRIBE news; RESET; GET $str",
     "CLIENT SETNAME $m; MULTI; SET $str reset; RESET; CLIENT GETNAME; GET $str",
-    "CLIENT SETNAME $m|$v; CLIENT GETNAME; CLIENT SETNAME m0", "CLIENT ID", "CLIENT INFO", "CLIENT LIST ?TYPE,normal|TYPE,junk|ID,junk|junk",
+    "CLIENT SETNAME $m|$v; CLIENT GETNAME; CLIENT SETNAME m0", "CLIENT ID", "CLIENT INFO", "CLIENT LIST ?TYPE,normal|TYPE,junk|ID,999999|junk",
     "CLIENT KILL ID,999999|ID,0|127.0.0.1:1|TYPE,junk|SKIPME,junk", "CLIENT REPLY ON|junk",
     "CLIENT NO-EVICT ON|OFF|junk", "CLIENT SETINFO LIB-NAME|LIB-VER|junk $m|$v", "CLIENT NOSUCH",
     "CLIENT TRACKING ON ?BCAST ?OPTIN|OPTOUT ?NOLOOP ?PREFIX,x; CLIENT CACHING YES|NO|junk; CLIENT TRACKINGINFO; \
@@ -143,8 +143,13 @@ pub const DATABASES: &[&str] = &[
 /// They read keys that the command does not name.
 pub const ONE_SERVER: &[&str] = &["SORT $list BY nosort GET # GET w*", "SUNION $set $far"];
 
-pub const BEFORE_MULTI: &[&str] =
-    &["", "", "WATCH $key ?$key", "WATCH $:watched; INCR $:watched", "WATCH $:watched; UNWATCH; INCR $:watched"];
+pub const BEFORE_MULTI: &[&str] = &[
+    "",
+    "",
+    "WATCH $key ?$key",
+    "WATCH $:watched; INCR $:watched",
+    "WATCH $:watched; UNWATCH; INCR $:watched",
+];
 
 /// What the proxy has a part in, inside MULTI.
 #[rustfmt::skip]
@@ -174,7 +179,14 @@ pub const SERVED_AMONG_REFUSED: &[&str] = &[
 ];
 
 /// On a plain server with default settings and no script running. Their errors are compared.
-pub const NEVER_SUCCEED: &[&str] =
-    &["asking", "readonly", "readwrite", "cluster|*", "object|freq", "script|kill", "function|kill"];
+pub const NEVER_SUCCEED: &[&str] = &[
+    "asking",
+    "readonly",
+    "readwrite",
+    "cluster|*",
+    "object|freq",
+    "script|kill",
+    "function|kill",
+];
 
 pub const NEED_DATABASES: &[&str] = &["move", "swapdb"];
