@@ -241,6 +241,7 @@ fn end_turn(cx: &mut Context, clients: &mut Clients, clock: &mut Clock) {
         for join in cx.hub.settle(cx.backends, cx.shell, cx.now_us, woken) {
             subscriptions::finish_join(cx, clients, join);
         }
+        subscriptions::finish_leaves(cx, clients);
         let mut touched = std::mem::take(&mut clients.touched);
         for conn in touched.drain(..) {
             contain(cx, clients, conn, |cx, clients| {

@@ -87,6 +87,10 @@ pub struct Link {
     /// Its client is in a blocking command, so silence means nothing.
     #[serde(skip_serializing_if = "is_default")]
     pub blocked: bool,
+    /// The backend remembers what was read on it while tracking, and would report those keys to
+    /// the next borrower that tracks.
+    #[serde(skip_serializing_if = "is_default")]
+    pub has_tracked: bool,
     /// The last sign of life, or when it began to owe a reply.
     pub heard_us: u64,
     /// How much had been sent when it was last checked for silence.

@@ -163,6 +163,7 @@ impl Backends {
         if clean
             && link.tickets.iter().all(|ticket| ticket.client.0 == 0)
             && !link.blocked
+            && !link.has_tracked
             && !link.stalled
         {
             (link.borrower, link.heard_us) = (ConnId::default(), shell.now_us());

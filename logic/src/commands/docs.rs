@@ -16,7 +16,7 @@ fn title(command: &Command) -> String {
 fn keys(keys: Keys) -> String {
     match keys {
         Keys::None => String::new(),
-        Keys::Range { first, last, .. } if i16::from(first) == last.into() => first.to_string(),
+        Keys::Range { first, last, .. } if i16::from(first) == i16::from(last) => first.to_string(),
         Keys::Range { first, last, step: 1 } => format!("{first} to {last}"),
         Keys::Range { first, last, step } => format!("{first} to {last} by {step}"),
         Keys::Counted { leading: false, count_at, .. } => format!("count at {count_at}"),

@@ -117,11 +117,11 @@ pub fn use_database(client: &mut Client, database: u32) {
 pub fn reset(cx: &mut Context, client: &mut Client) -> Outcome {
     transaction::abandon(cx, client);
     tracking::stop(cx, client);
-    subscriptions::leave_all(cx, client);
+    let topics = subscriptions::leave_all(cx, client);
     let mut labels = client.session.labels.take();
     labels.iter_mut().for_each(|labels| labels.name.clear());
     *client.edit_session() = Session { labels, ..Session::default() };
-    client.queue.append(cx.shell, b"+RESET\r\n");
+    subscriptions::reply_once_left(cx, client, &topics, b"+RESET\r\n".into());
     Ok(())
 }
 

@@ -9,7 +9,7 @@ use crate::context::Context;
 use crate::protocol::encode::Encode;
 use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
-use crate::pubsub::{Join, Topic, verb};
+use crate::pubsub::{Join, Leave, Topic, verb};
 
 const MAX_PER_CLIENT: usize = 1 << 20;
 const MAX_NAME_BYTES: usize = 64 << 10;
@@ -73,15 +73,45 @@ pub fn unsubscribe(
     if topics.is_empty() {
         confirm(client, kind, false, None, &mut out);
     }
-    topics.into_iter().for_each(|topic| set_member(cx, client, topic, false, &mut out));
-    client.queue.append(cx.shell, &out);
+    topics.iter().for_each(|topic| set_member(cx, client, topic.clone(), false, &mut out));
+    reply_once_left(cx, client, &topics, out);
     Ok(())
 }
 
-pub fn leave_all(cx: &mut Context, client: &mut Client) {
-    if client.session.is_subscribed() {
-        for topic in cx.hub.topics_of(client.conn()) {
-            cx.hub.set_member(cx.backends, cx.shell, &topic, client.conn(), false);
+/// Returns the topics that it has left.
+pub fn leave_all(cx: &mut Context, client: &mut Client) -> Vec<Topic> {
+    if !client.session.is_subscribed() {
+        return Vec::new();
+    }
+    let topics = cx.hub.topics_of(client.conn());
+    for topic in &topics {
+        cx.hub.set_member(cx.backends, cx.shell, topic, client.conn(), false);
+    }
+    topics
+}
+
+/// The reply is sent even under CLIENT REPLY OFF.
+pub fn reply_once_left(cx: &mut Context, client: &mut Client, topics: &[Topic], reply: Vec<u8>) {
+    let backlogs = cx.hub.drop_unwanted(cx.backends, cx.shell, topics);
+    if backlogs.is_empty() {
+        return client.queue.append(cx.shell, &reply);
+    }
+    client.queue.silent = false;
+    let leave = Leave {
+        client: client.conn(),
+        number: client.queue.push(Entry { state: State::Awaiting, ..Entry::default() }),
+        reply: reply.into(),
+        deadline_us: cx.now_us + cx.pool().config.timeout_us,
+        backlogs,
+    };
+    cx.hub.leaves.push(leave);
+}
+
+#[inline]
+pub fn finish_leaves(cx: &mut Context, clients: &mut Clients) {
+    for leave in cx.hub.take_ended_leaves(cx.now_us) {
+        if let Some(client) = clients.touch(cx.shell, leave.client) {
+            client.queue.complete(cx.shell, leave.number, Reply::Bytes(&leave.reply));
         }
     }
 }

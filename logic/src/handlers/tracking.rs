@@ -170,6 +170,9 @@ pub fn stop(cx: &mut Context, client: &mut Client) {
     if client.session.tracking.is_some() {
         client.edit_session().tracking = None;
         borrowing::run_on_each(cx, client, Errand::Setup, &[b"CLIENT", b"TRACKING", b"OFF"]);
+        for &(_, conn) in &client.borrowed {
+            cx.backends.links.get_mut(conn).into_iter().for_each(|link| link.has_tracked = true);
+        }
     }
 }
 

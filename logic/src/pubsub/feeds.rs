@@ -30,8 +30,19 @@ pub struct Feed {
     pub link: ConnId,
     /// What was asked and is not confirmed yet, with `true` for subscribing.
     pub unconfirmed: VecDeque<(Topic, bool)>,
+    /// How many have been taken off `unconfirmed`.
+    pub answered: u64,
     /// When a PING was sent that nothing has followed.
     pinged_us: u64,
+}
+
+/// Stands for all that had been asked on one feed at some moment.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Backlog {
+    place: Place,
+    link: ConnId,
+    asked: u64,
 }
 
 impl Feeds {
@@ -92,6 +103,21 @@ impl Feeds {
             shell.write(feed.link, &encoded(|out| out.command(&words)));
             feed.unconfirmed.push_back((topic.clone(), subscribe));
         }
+    }
+
+    pub fn backlog(&self, place: Place) -> Option<Backlog> {
+        let feed = self.by_place.get(&place)?;
+        Some(Backlog {
+            place,
+            link: feed.link,
+            asked: feed.answered + feed.unconfirmed.len() as u64,
+        })
+    }
+
+    /// Whether all of it has been answered, or lost with its link.
+    pub fn has_cleared(&self, backlog: &Backlog) -> bool {
+        let feed = self.by_place.get(&backlog.place).filter(|feed| feed.link == backlog.link);
+        feed.is_none_or(|feed| feed.answered >= backlog.asked)
     }
 
     pub fn remove(&mut self, place: Place) {

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use self::directory::Directory;
+use self::feeds::Backlog;
 pub use self::feeds::Feeds;
 use crate::backends::refusal::Refusal;
 use crate::backends::{Backends, Place, PoolId};
@@ -44,6 +45,12 @@ struct Subscription {
     at: Vec<(Place, bool)>,
 }
 
+impl Subscription {
+    fn is_unwanted(&self) -> bool {
+        self.members.is_empty() && self.joining == 0
+    }
+}
+
 /// A SUBSCRIBE that is answered once the backends have confirmed all its topics. From then on
 /// no published message can be missed.
 #[derive(Default, Serialize, Deserialize)]
@@ -58,11 +65,24 @@ pub struct Join {
     pub error: Option<ByteBuf>,
 }
 
+/// An UNSUBSCRIBE or RESET that is answered once the backends have dropped the topics that nobody
+/// else wants. Until then PUBLISH would count the proxy's link as a subscriber.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Leave {
+    pub client: ConnId,
+    pub number: u32,
+    pub reply: ByteBuf,
+    pub deadline_us: u64,
+    pub backlogs: Vec<Backlog>,
+}
+
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Hub {
     topics: BTreeMap<Topic, Subscription>,
     joins: Vec<Join>,
+    pub leaves: Vec<Leave>,
     /// Topics that may not be subscribed where they should be.
     unsettled: BTreeSet<Topic>,
     /// Something has happened since the last `settle`.
@@ -94,6 +114,31 @@ impl Hub {
             self.unsettle(topic);
         }
         self.joins.push(join);
+    }
+
+    /// Unsubscribes from those of the topics that have no members. Returns what to wait for.
+    pub fn drop_unwanted(
+        &mut self,
+        backends: &mut Backends,
+        shell: &mut Shell,
+        topics: &[Topic],
+    ) -> Vec<Backlog> {
+        let mut places = BTreeSet::new();
+        for topic in topics {
+            if let Some(subscription) = self.topics.get(topic).filter(|it| it.is_unwanted()) {
+                places.extend(subscription.at.iter().map(|&(place, _)| place));
+                self.settle_topic(backends, shell, topic);
+            }
+        }
+        places.into_iter().filter_map(|place| self.feeds.backlog(place)).collect()
+    }
+
+    pub fn take_ended_leaves(&mut self, now_us: u64) -> Vec<Leave> {
+        let has_ended = |leave: &mut Leave| {
+            now_us >= leave.deadline_us
+                || leave.backlogs.iter().all(|it| self.feeds.has_cleared(it))
+        };
+        self.leaves.extract_if(.., has_ended).collect()
     }
 
     fn unsettle(&mut self, topic: &Topic) {
@@ -197,7 +242,9 @@ impl Hub {
                 || (word == verb(topic.kind, *subscribe).as_bytes()
                     && name == topic.name.as_slice())
         };
-        let (topic, confirmed) = match feed.unconfirmed.pop_front_if(answers) {
+        let answered = feed.unconfirmed.pop_front_if(answers);
+        feed.answered += u64::from(answered.is_some());
+        let (topic, confirmed) = match answered {
             Some((topic, true)) => (topic, frame.error().is_none()),
             // Unasked, this means that the channel's slot has left the node.
             None if word == b"sunsubscribe" => (
@@ -239,7 +286,7 @@ impl Hub {
     }
 
     pub fn is_unsettled(&self) -> bool {
-        !self.unsettled.is_empty() || !self.joins.is_empty()
+        !self.unsettled.is_empty() || !self.joins.is_empty() || !self.leaves.is_empty()
     }
 
     /// Asks for what is missing. Returns the joins that have ended, with or without an error.
@@ -252,7 +299,9 @@ impl Hub {
         now_us: u64,
         retry: bool,
     ) -> Vec<Join> {
-        if !(std::mem::take(&mut self.stirred) || retry) || self.topics.is_empty() {
+        if !(std::mem::take(&mut self.stirred) || retry)
+            || (self.topics.is_empty() && self.unsettled.is_empty())
+        {
             return Vec::new();
         }
         if std::mem::replace(&mut self.epoch, backends.epoch) != backends.epoch {
@@ -277,7 +326,7 @@ impl Hub {
     /// Returns whether it has now been asked for wherever it should be.
     fn settle_topic(&mut self, backends: &mut Backends, shell: &mut Shell, topic: &Topic) -> bool {
         let Some(subscription) = self.topics.get_mut(topic) else { return true };
-        let unwanted = subscription.members.is_empty() && subscription.joining == 0;
+        let unwanted = subscription.is_unwanted();
         let places = if unwanted { Vec::new() } else { self.feeds.places(backends, topic) };
         for (place, _) in subscription.at.extract_if(.., |(place, _)| !places.contains(place)) {
             self.feeds.ask(shell, place, topic, false);

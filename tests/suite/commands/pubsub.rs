@@ -7,6 +7,7 @@ use super::*;
 const CHECKS: &[Check] = &[
     confirmations_count_as_in_redis,
     counts_are_of_clients,
+    one_who_has_left_is_not_counted,
     resp3_mixes_pushes_with_replies,
     messages_keep_their_order,
     notifications_come_from_every_primary,
@@ -96,6 +97,15 @@ fn counts_are_of_clients(proxy: &Proxy, servers: &[Redis]) {
         let left = client.pipeline(&["PUBSUB CHANNELS", "PUBSUB SHARDCHANNELS", "PUBSUB NUMPAT"]);
         left == ["[]", "[]", "0"] && client.run("PUBLISH news x") == "0"
     });
+}
+
+fn one_who_has_left_is_not_counted(proxy: &Proxy, _: &[Redis]) {
+    let mut client = proxy.client();
+    for prefix in ["", "P", "S"].repeat(20) {
+        let lines = ["SUBSCRIBE", "UNSUBSCRIBE"].map(|verb| format!("{prefix}{verb} ch"));
+        let replies = client.pipeline(&[&lines[0], &lines[1], "PUBLISH ch x", "SPUBLISH ch x"]);
+        assert_eq!(replies[2..], ["0", "0"], "{prefix}");
+    }
 }
 
 fn resp3_mixes_pushes_with_replies(proxy: &Proxy, _: &[Redis]) {

@@ -140,8 +140,9 @@ pub const DATABASES: &[&str] = &[
     "SWAPDB 1 $n|99",
 ];
 
-/// They read keys that the command does not name.
-pub const ONE_SERVER: &[&str] = &["SORT $list BY nosort GET # GET w*", "SUNION $set $far"];
+/// They read keys in other slots.
+pub const ONE_SERVER: &[&str] =
+    &["RPUSH $:sorted $m; SORT $:sorted BY nosort GET # GET w*", "SUNION $set $far"];
 
 pub const BEFORE_MULTI: &[&str] = &[
     "",
