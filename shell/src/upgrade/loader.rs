@@ -9,7 +9,7 @@
 use std::collections::HashMap;
 use std::ffi::{CStr, c_int, c_void};
 use std::fs::File;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
@@ -122,6 +122,7 @@ fn write_copy(copy: &Path, bytes: &[u8]) -> Result<()> {
 /// Names the common mistakes better than the dynamic loader does.
 fn check_elf(bytes: &[u8]) -> Result<()> {
     const MAGIC: &[u8] = b"\x7fELF";
+    const MACHINE: std::ops::Range<usize> = 18..20;
     if bytes.is_empty() {
         bail!("it is empty");
     }
@@ -138,6 +139,13 @@ fn check_elf(bytes: &[u8]) -> Result<()> {
     });
     if table_end.is_none_or(|end| end > bytes.len() as u64) {
         bail!("it is truncated, at {} bytes", bytes.len());
+    }
+    // The dynamic loader would report this as "No such file or directory".
+    let mut ours = [0; MACHINE.end];
+    let known =
+        File::open("/proc/self/exe").and_then(|mut file| file.read_exact(&mut ours)).is_ok();
+    if known && bytes[MACHINE] != ours[MACHINE] {
+        bail!("it was built for another kind of processor");
     }
     Ok(())
 }

@@ -328,8 +328,10 @@ impl Worker {
     fn hand_over(&self, to: &mut Instance) -> Result<(), String> {
         let Some(from) = &self.instance else { return Ok(()) };
         let worker = self.host.index;
-        let parked =
-            from.park().map_err(|cause| format!("park failed on worker {worker}: {cause}"))?;
+        let parked = from.park().map_err(|cause| {
+            let way_out = "--force on the command line goes on without the work in flight";
+            format!("park failed on worker {worker}: {cause}; {way_out}")
+        })?;
         to.resume(&parked).map_err(|cause| format!("resume failed on worker {worker}: {cause}"))
     }
 }

@@ -1,1 +1,6 @@
 //! The process: listeners, config, signals and limits.
+
+mod bad_input;
+mod config;
+mod listeners;
+mod stopping;
