@@ -112,8 +112,11 @@ host_calls! {
     fn set_timer(token: u64 as u64, at_us: u64 as u64);
 
     /// Starts connecting to `HOST:PORT` or `unix:PATH`. `Connected` or `Closed` follows.
-    /// Writes made meanwhile are queued.
-    fn connect(address: &str as RStr<'_>) -> ConnId as ConnId;
+    /// Writes made meanwhile are queued. Unless it is empty, `tls` is the dotted path of a `tls`
+    /// key in the config, and the peer's certificate must be for `host`.
+    fn connect(
+        address: &str as RStr<'_>, tls: &str as RStr<'_>, host: &str as RStr<'_>
+    ) -> ConnId as ConnId;
     /// Queues output for the end of the turn. Returns how many bytes are now queued.
     fn write(conn: ConnId as ConnId, bytes: &[u8] as RSlice<'_, u8>) -> usize as usize;
     /// Like `write`, from the range `start..end` of a buffer, cut to the buffer's length.
@@ -147,6 +150,8 @@ host_calls! {
     fn hold(bytes: &[u8] as RSlice<'_, u8>) -> BufferId as BufferId;
     fn append(buffer: BufferId as BufferId, bytes: &[u8] as RSlice<'_, u8>);
     fn release(buffer: BufferId as BufferId);
+    /// The memory in input, output and held buffers: this worker's, or all workers'.
+    fn buffered_bytes(all_workers: bool as bool) -> u64 as u64;
 
     /// Reads a record that all workers share.
     fn get_shared(name: &str as RStr<'_>) -> SharedRecord as SharedRecord;

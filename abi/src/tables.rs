@@ -34,7 +34,7 @@ pub struct HostTable {
     pub wall_us: unsafe extern "C" fn(Opaque) -> u64,
     pub set_timer: unsafe extern "C" fn(Opaque, u64, u64),
 
-    pub connect: unsafe extern "C" fn(Opaque, RStr<'_>) -> ConnId,
+    pub connect: unsafe extern "C" fn(Opaque, RStr<'_>, RStr<'_>, RStr<'_>) -> ConnId,
     pub write: unsafe extern "C" fn(Opaque, ConnId, RSlice<'_, u8>) -> usize,
     pub write_buffer: unsafe extern "C" fn(Opaque, ConnId, BufferId, usize, usize) -> usize,
     pub move_buffer: unsafe extern "C" fn(Opaque, ConnId, BufferId) -> usize,
@@ -54,6 +54,7 @@ pub struct HostTable {
     pub append: unsafe extern "C" fn(Opaque, BufferId, RSlice<'_, u8>),
     pub buffer: unsafe extern "C" fn(Opaque, BufferId) -> Borrowed,
     pub release: unsafe extern "C" fn(Opaque, BufferId),
+    pub buffered_bytes: unsafe extern "C" fn(Opaque, bool) -> u64,
 
     pub get_shared: unsafe extern "C" fn(Opaque, RStr<'_>) -> SharedRecord,
     pub put_shared: unsafe extern "C" fn(Opaque, RStr<'_>, RSlice<'_, u8>, ROption<u64>) -> bool,

@@ -92,12 +92,15 @@ pub struct ConnInfo {
     pub local: RString,
     pub opened_us: u64,
     pub last_input_us: u64,
+    pub last_output_us: u64,
     /// Received and not consumed.
     pub input_bytes: u64,
     /// Written and not sent.
     pub output_bytes: u64,
     pub received_bytes: u64,
     pub sent_bytes: u64,
+    /// The peer's own TLS certificate, in DER form. Empty if it has shown none.
+    pub certificate: RVec<u8>,
 }
 
 /// A record that all workers share.

@@ -15,13 +15,15 @@ pub struct Source<'a> {
 
 impl Source<'_> {
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, String> {
-        toml::from_str(self.text).map_err(|error| {
-            let message = explain(error.message());
-            match error.span() {
-                Some(span) => self.error_at(span, message),
-                None => format!("{}: {message}", self.origin),
-            }
-        })
+        toml::from_str(self.text).map_err(|error| self.describe(&error))
+    }
+
+    pub fn describe(&self, error: &toml::de::Error) -> String {
+        let message = explain(error.message());
+        match error.span() {
+            Some(span) => self.error_at(span, message),
+            None => format!("{}: {message}", self.origin),
+        }
     }
 
     /// `FILE:LINE: message`

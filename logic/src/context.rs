@@ -5,17 +5,23 @@ use respool_abi::{Placement, Shell};
 use crate::backends::pool::Pool;
 use crate::backends::{Backends, PoolId};
 use crate::clients::entry::Entry;
-use crate::commands::CommandTable;
-use crate::config::Config;
+use crate::commands::{Command, CommandTable};
+use crate::config::{Config, Routes};
 use crate::flow::dispatch::Lanes;
+use crate::protocol::request::Request;
 use crate::pubsub::Hub;
 use crate::scripts::Scripts;
+
+/// A slot of a pool.
+pub type Target = (PoolId, u16);
 
 pub struct Context<'a, 's> {
     pub shell: &'a mut Shell<'s>,
     pub now_us: u64,
     pub placement: Placement,
     pub config: &'a Config,
+    /// Where the keys of the client at hand are.
+    pub routes: &'a Routes,
     pub commands: &'a CommandTable,
     pub backends: &'a mut Backends,
     pub hub: &'a mut Hub,
@@ -24,15 +30,51 @@ pub struct Context<'a, 's> {
 }
 
 impl Context<'_, '_> {
-    /// The pool that clients' commands go to.
+    /// The default pool: it has the channels, and whatever no route sends elsewhere.
     #[inline]
     pub fn pool_id(&self) -> PoolId {
-        self.backends.configured[0]
+        self.backends.configured[self.routes.pools[0]]
+    }
+
+    /// Every pool that the routes lead to.
+    #[inline]
+    pub fn pool_ids(&self) -> impl Iterator<Item = PoolId> {
+        self.routes.pools.iter().map(|&index| self.backends.configured[index])
+    }
+
+    /// Whether keys may be on different servers.
+    #[inline]
+    pub fn is_sharded(&self) -> bool {
+        self.routes.pools.len() > 1 || self.pool().is_sharded()
+    }
+
+    #[inline]
+    pub fn target_of(&self, key: &[u8]) -> Target {
+        let pool = self.backends.configured[self.routes.pool_of(key)];
+        (pool, self.backends.pool(pool).slot_of(key))
+    }
+
+    /// Where commands without keys go.
+    #[inline]
+    pub fn home(&self) -> Target {
+        (self.pool_id(), 0)
+    }
+
+    /// A slot of each shard of each pool, in an order that is the same on every proxy.
+    pub fn shards(&self) -> Vec<Target> {
+        let of_pool =
+            |pool| self.backends.pool(pool).shards().iter().map(move |shard| (pool, shard.slot));
+        self.pool_ids().flat_map(of_pool).collect()
     }
 
     #[inline]
     pub fn pool(&self) -> &Pool {
         self.backends.pool(self.pool_id())
+    }
+
+    /// What the backends know of a command. Any pool may have a module that the others lack.
+    pub fn learned_command(&self, request: &Request) -> Option<Command> {
+        self.pool_ids().find_map(|pool| self.backends.pool(pool).learned_command(request))
     }
 
     /// Lends an empty buffer that is kept from call to call, to save allocating.
@@ -56,8 +98,8 @@ pub struct Scratch {
     buffers: Vec<Vec<u8>>,
     pub lanes: Lanes,
     pub parts: Vec<Entry>,
-    /// The slot and argument index of each key of a request.
-    pub keys: Vec<(u16, u32)>,
+    /// The target and argument index of each key of a request.
+    pub keys: Vec<(Target, u32)>,
     pub offsets: Vec<usize>,
 }
 

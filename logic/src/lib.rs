@@ -5,7 +5,7 @@
 //! | module | holds |
 //! |---|---|
 //! | `proxy` | the instance: events in, park and resume |
-//! | `intake`, `settle` | taking a client's requests in; finishing its turn |
+//! | `intake`, `settle`, `sweeps` | taking a client's requests in; finishing its turn; limits |
 //! | `handlers` | what each kind of command does |
 //! | `flow`, `context` | requests onto links and replies off them, in order |
 //! | `clients` | sessions and reply queues |
@@ -30,5 +30,6 @@ mod pubsub;
 mod scripts;
 mod settle;
 mod state;
+mod sweeps;
 
 pub use proxy::Proxy;

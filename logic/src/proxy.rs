@@ -1,13 +1,13 @@
 //! One worker's instance of the logic.
 
 use respool_abi::{
-    ConnId, Description, Event, Host, Logic, Placement, Settings, Shell, catch_panic,
+    ConnId, Description, Event, Host, Level, Logic, Placement, Settings, Shell, catch_panic,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::backends::Backends;
 use crate::backends::link::Role;
 use crate::backends::upkeep::{self, Finding};
+use crate::backends::{Backends, names};
 use crate::clients::Clients;
 use crate::commands::CommandTable;
 use crate::config::Config;
@@ -18,12 +18,13 @@ use crate::protocol::request::RequestScanner;
 use crate::pubsub::Hub;
 use crate::scripts::Scripts;
 use crate::settle::{self, Ending};
-use crate::{intake, state};
+use crate::{intake, state, sweeps};
 
 /// The one timer. It ticks fast only while something is waiting for a backend.
 const TICK: u64 = 0;
 const FAST_TICK_US: u64 = 5_000;
 const SLOW_TICK_US: u64 = 100_000;
+const SWEEP_US: u64 = 1_000_000;
 
 pub struct Proxy {
     work: Work,
@@ -52,6 +53,7 @@ struct Work {
 struct Clock {
     /// Zero if the timer is not set.
     next_tick_us: u64,
+    next_sweep_us: u64,
     stopping: bool,
     /// The backends' epoch at the end of the last turn.
     epoch: u64,
@@ -102,6 +104,7 @@ impl Logic for Proxy {
             shell,
             placement: self.placement,
             config: &self.config,
+            routes: &self.config.routes,
             commands: &self.commands,
             backends,
             hub,
@@ -129,13 +132,26 @@ impl Logic for Proxy {
             Event::InputEnded { conn } => {
                 clients.touch(cx.shell, conn).into_iter().for_each(|it| it.input_ended = true);
             }
-            Event::Closed { conn, .. } => settle::end(cx, clients, conn, Ending::Abort),
+            Event::Closed { conn, reason } => {
+                let peer = cx.shell.conn_info(conn).unwrap_or_default().peer;
+                cx.shell.log(Level::Debug, &format!("lost client {peer}: {reason}"));
+                settle::end(cx, clients, conn, Ending::Abort);
+            }
             Event::Drained { conn } => _ = clients.touch(cx.shell, conn),
             Event::Connected { .. } => {}
             Event::Timer { .. } => {
                 clock.next_tick_us = 0;
                 self.scanner.shrink();
                 tick(cx, clients);
+                if cx.now_us >= clock.next_sweep_us {
+                    clock.next_sweep_us = cx.now_us + SWEEP_US;
+                    sweeps::close_idle(cx, clients);
+                }
+            }
+            Event::Answer { token: names::TOKEN, bytes, .. } => {
+                for conn in names::handle_answer(cx.backends, cx.shell, &bytes) {
+                    replies::lose(cx, clients, conn, "its name has moved to another address");
+                }
             }
             Event::Message { from, bytes } => {
                 for conn in client_list::handle_message(cx, clients, from, &bytes) {
@@ -229,6 +245,7 @@ fn tick(cx: &mut Context, clients: &mut Clients) {
 }
 
 fn end_turn(cx: &mut Context, clients: &mut Clients, clock: &mut Clock) {
+    sweeps::enforce_memory(cx, clients);
     // Settling one client can free what another is waiting for.
     loop {
         let woken = std::mem::take(&mut cx.backends.woken);

@@ -9,17 +9,17 @@
 //! | `control` | the control thread: accepting, signals, names, the control socket |
 //! | `upgrade` | loading libraries, and the life cycle of generations |
 //! | `shared` | records and cells that all workers see |
-//! | `state_dir`, `descriptors`, `logging` | what the process needs from the system |
+//! | `state_dir`, `system`, `logging` | what the process needs from the system |
 
 mod address;
 mod cli;
 mod config;
 mod control;
-mod descriptors;
 mod logging;
 mod server;
 mod shared;
 mod state_dir;
+mod system;
 mod upgrade;
 mod worker;
 

@@ -9,18 +9,19 @@ use crate::control::listeners::Listener;
 use crate::state_dir::StateDir;
 use crate::upgrade::{Loader, Plan, Upgrader};
 use crate::worker::{Process, Worker};
-use crate::{control, descriptors, logging};
+use crate::{control, logging, system};
 
 pub fn run(flags: Flags) -> Result<()> {
-    let config = Config::load(&flags)?;
+    let mut config = Config::load(&flags)?;
     let fixed = config.fixed.clone();
-    let max_connections = descriptors::raise_limit(fixed.workers);
+    let max_connections = system::raise_file_limit(fixed.workers);
+    system::keep_large_blocks_mapped();
     let _logs = logging::start(fixed.log_format, fixed.log_level);
 
     let listeners = Listener::bind_all(&fixed.listeners)?;
     let state_dir = StateDir::claim(&fixed.state_dir)?;
     let mut loader = Loader::new(state_dir.copies());
-    let plan = Plan::first(&mut loader, &config)?;
+    let plan = Plan::first(&mut loader, &mut config)?;
 
     let (requests, request_queue) = tokio::sync::mpsc::unbounded_channel();
     let (process, loops) = Process::new(fixed.workers, max_connections, requests)?;
@@ -37,11 +38,11 @@ pub fn run(flags: Flags) -> Result<()> {
 
 /// `--check`: all that a start would check, short of binding and serving.
 pub fn check(flags: &Flags) -> Result<()> {
-    let config = Config::load(flags)?;
+    let mut config = Config::load(flags)?;
     // Not the real state folder, which a running proxy may hold.
     let name = format!("respool-check-{:016x}", fastrand::u64(..));
     let scratch = StateDir::claim(&std::env::temp_dir().join(name))?;
-    let plan = Plan::first(&mut Loader::new(scratch.copies()), &config);
+    let plan = Plan::first(&mut Loader::new(scratch.copies()), &mut config);
     let _ = std::fs::remove_dir_all(&scratch.path);
     let version = plan?.generation.code.library.description.version.clone();
     println!("{} is valid for logic {version}", config.settings.origin);

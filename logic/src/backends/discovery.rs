@@ -4,18 +4,17 @@ use respool_abi::{Host, Level, Shell};
 use serde::{Deserialize, Serialize};
 
 use super::link::{Errand, Profile};
+use super::node::NodeKind;
 use super::pool::{Pool, announced_address};
-use super::slots::{CLUSTER_SLOTS, SlotMap};
-use super::{Backends, NodeId, Place, PoolId};
+use super::{Backends, NodeId, Place, PoolId, groups, names};
 use crate::commands::{CommandTable, learned};
-use crate::config::PoolKind;
+use crate::config::{PoolKind, ReadFrom};
 use crate::protocol::frame::Frame;
 use crate::state;
 
 /// However many redirects and failures call for a refresh, a worker asks no more often than this.
 const LEAST_INTERVAL_US: u64 = 100_000;
-const ROUTINE_INTERVAL_US: u64 = 5_000_000;
-/// The same two for `COMMAND`, whose reply is large.
+/// For `COMMAND`, whose reply is large.
 const LEAST_RELEARN_US: u64 = 1_000_000;
 const ROUTINE_RELEARN_US: u64 = 300_000_000;
 
@@ -28,6 +27,9 @@ pub struct Discovery {
     asked_us: u64,
     relearn_us: u64,
     learned_us: u64,
+    routine_us: u64,
+    /// Something has gone wrong since the last time.
+    called_for: bool,
     last_asked: NodeId,
     /// What is wrong with the last answer.
     pub complaint: Option<String>,
@@ -35,6 +37,7 @@ pub struct Discovery {
 
 impl Discovery {
     pub fn refresh_soon(&mut self) {
+        self.called_for = true;
         self.due_us = self.due_us.min(self.asked_us + LEAST_INTERVAL_US);
     }
 
@@ -59,26 +62,38 @@ pub fn poll(backends: &mut Backends, shell: &mut Shell, pool_id: PoolId, now_us:
     if pool.retired || now_us < pool.discovery.due_us {
         return;
     }
-    let Some(node) = next_to_ask(pool) else { return };
+    let routine = now_us >= pool.discovery.routine_us;
+    let asks_slots = pool.groups.is_empty() && pool.kind != Some(PoolKind::Standalone);
+    let relearn = pool.kind.is_none() || now_us >= pool.discovery.relearn_us;
+    let node = next_to_ask(pool).filter(|_| asks_slots || relearn);
     let discovery = &mut pool.discovery;
-    (discovery.last_asked, discovery.asked_us) = (node, now_us);
-    discovery.due_us = now_us + LEAST_INTERVAL_US;
-    let relearn = pool.kind.is_none() || now_us >= discovery.relearn_us;
-    let ask_slots = pool.kind != Some(PoolKind::Standalone);
-    if !ask_slots {
-        discovery.due_us = now_us + ROUTINE_INTERVAL_US;
+    let called_for = std::mem::take(&mut discovery.called_for);
+    (discovery.last_asked, discovery.asked_us) = (node.unwrap_or(discovery.last_asked), now_us);
+    if routine {
+        discovery.routine_us = now_us + pool.config.refresh_us;
+        names::look_up_all(backends, shell, pool_id);
     }
-    let place = Place { pool: pool_id, node };
-    let Some(link) = backends.ensure_shared_link(shell, place, Profile::default()) else { return };
+    // A cluster's own answer ends the asking.
+    let again =
+        groups::poll(backends, shell, pool_id, routine || called_for) || asks_slots || relearn;
+    let discovery = &mut backends.pool_mut(pool_id).discovery;
+    discovery.due_us = if again { now_us + LEAST_INTERVAL_US } else { discovery.routine_us };
+
+    let place = node.map(|node| Place { pool: pool_id, node });
+    let Some(link) =
+        place.and_then(|place| backends.ensure_shared_link(shell, place, Profile::default()))
+    else {
+        return;
+    };
     // A slow node is not given the same questions again and again.
-    if link.tickets.iter().any(|ticket| ticket.errand == Errand::Slots) {
+    if link.tickets.iter().any(|ticket| matches!(ticket.errand, Errand::Slots | Errand::Commands)) {
         return;
     }
     if relearn {
         link.run_errand(shell, Errand::ServerInfo, &["INFO", "server"]);
         link.run_errand(shell, Errand::Commands, &["COMMAND"]);
     }
-    if ask_slots {
+    if asks_slots {
         link.run_errand(shell, Errand::Slots, &["CLUSTER", "SLOTS"]);
     }
 }
@@ -91,6 +106,9 @@ fn add_seeds(pool: &mut Pool, shell: &mut Shell, now_us: u64) {
     for address in pool.config.nodes.clone().iter().chain(&found) {
         pool.name_node(address, now_us);
     }
+    if !pool.config.groups.is_empty() {
+        groups::set_up(pool, now_us);
+    }
     pool.discovery.started_us = now_us;
     pool.discovery.last_asked = NodeId::MAX;
 }
@@ -101,19 +119,14 @@ fn record_name(pool: &Pool) -> String {
 
 fn next_to_ask(pool: &Pool) -> Option<NodeId> {
     let (count, first) = (pool.nodes.len(), usize::from(pool.discovery.last_asked.wrapping_add(1)));
-    let mut in_turn = (0..count).map(|step| ((first + step) % count) as NodeId);
-    let up = in_turn
-        .clone()
-        .find(|&id| !pool.node(id).address.is_empty() && !pool.node(id).health.is_down());
-    up.or_else(|| in_turn.find(|&id| !pool.node(id).address.is_empty()))
+    let in_turn = (0..count).map(|step| ((first + step) % count) as NodeId);
+    let mut servers = in_turn
+        .filter(|&id| pool.node(id).kind == NodeKind::Server && !pool.node(id).address.is_empty());
+    servers.clone().find(|&id| !pool.node(id).health.is_down()).or_else(|| servers.next())
 }
 
 pub fn handle_server_info(pool: &mut Pool, reply: Frame) {
-    let field = |name: &str| {
-        let value =
-            reply.text()?.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
-        value.map(str::to_owned)
-    };
+    let field = |name: &str| reply.info_field(name).map(str::to_owned);
     let Some(redis_version) = field("redis_version") else { return };
     let name = field("server_name").unwrap_or_else(|| "redis".into());
     pool.server.version =
@@ -123,6 +136,9 @@ pub fn handle_server_info(pool: &mut Pool, reply: Frame) {
 
 pub fn handle_commands(pool: &mut Pool, reply: Frame, built_in: &CommandTable, now_us: u64) {
     pool.learn(&learned::from_reply(reply, built_in));
+    if !pool.groups.is_empty() {
+        pool.kind = pool.config.kind;
+    }
     (pool.discovery.learned_us, pool.discovery.relearn_us) = (now_us, now_us + ROUTINE_RELEARN_US);
 }
 
@@ -146,8 +162,8 @@ pub fn handle_slots(backends: &mut Backends, shell: &mut Shell, from: Place, rep
     pool.discovery.complaint = None;
     let lacks_owner = pool.slots.ranges().any(|(_, _, owner)| owner.is_none());
     let has_dead_owner = pool.shards().iter().any(|shard| pool.node(shard.node).health.is_down());
-    if !lacks_owner && !has_dead_owner {
-        pool.discovery.due_us = now_us + ROUTINE_INTERVAL_US;
+    if !lacks_owner && !has_dead_owner && !pool.discovery.called_for {
+        pool.discovery.due_us = pool.discovery.routine_us;
     }
     if changed {
         announce(pool, shell, now_us);
@@ -179,7 +195,7 @@ fn adopt_standalone(pool: &mut Pool, node: NodeId, error: &str) -> Result<bool, 
         _ => return Err(format!("answers CLUSTER SLOTS with: {error}")),
     }
     if pool.kind.replace(PoolKind::Standalone).is_none() {
-        pool.slots = SlotMap::new(1);
+        pool.reset_slots();
     }
     Ok(pool.assign(0, node))
 }
@@ -198,7 +214,7 @@ fn adopt_cluster(
         return Err("is in cluster mode but knows of no slots".into());
     }
     if pool.kind.replace(PoolKind::Cluster).is_none() {
-        pool.slots = SlotMap::new(CLUSTER_SLOTS);
+        pool.reset_slots();
     }
     let asked = pool.node(asked).address.clone();
     let mut changed = false;
@@ -212,6 +228,10 @@ fn adopt_cluster(
         let slot = |index| u16::try_from(range.item(index).integer()?).ok();
         if let (Some(first), Some(last), Some(&Some(primary))) = (slot(0), slot(1), nodes.first()) {
             (first..=last).for_each(|slot| changed |= pool.assign(slot, primary));
+            if pool.config.read_from != ReadFrom::Primary {
+                pool.node_mut(primary).replication.replicas =
+                    nodes[1..].iter().flatten().copied().collect();
+            }
         }
     }
     Ok(changed)

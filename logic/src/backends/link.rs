@@ -46,6 +46,11 @@ pub enum Errand {
     Commands,
     /// Makes a node say where a key is.
     Locate,
+    Replication,
+    /// Questions to a sentinel about the group with this index.
+    FailoverEpoch(u16),
+    PrimaryAddress(u16),
+    OtherSentinels(u16),
 }
 
 /// Stands for one request on a link. There are many at a swap, hence the short names.
@@ -84,6 +89,9 @@ pub struct Link {
     /// It has owed a reply for a whole timeout without a sign of life.
     #[serde(skip_serializing_if = "is_default")]
     pub stalled: bool,
+    /// It takes no new requests, and is closed when it owes nothing.
+    #[serde(skip_serializing_if = "is_default")]
+    pub draining: bool,
     /// Its client is in a blocking command, so silence means nothing.
     #[serde(skip_serializing_if = "is_default")]
     pub blocked: bool,

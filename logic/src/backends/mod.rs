@@ -1,10 +1,14 @@
 //! Pools, their nodes and the links to them. Nothing here knows of clients beyond their ids.
 
 pub mod discovery;
+pub mod groups;
 pub mod link;
-mod node;
+pub mod names;
+pub mod node;
+pub mod placement;
 pub mod pool;
 pub mod refusal;
+pub mod replication;
 pub mod slots;
 pub mod upkeep;
 
@@ -12,9 +16,10 @@ use respool_abi::{ConnId, Host, Level, Shell};
 use serde::{Deserialize, Serialize};
 
 use self::link::{Errand, Link, Links, Profile, Role};
-use self::node::Node;
+use self::node::{Node, NodeKind};
 use self::pool::Pool;
-use crate::config::PoolConfig;
+use crate::config::{PoolConfig, ReadFrom};
+use crate::protocol::encode::{Encode, encoded};
 
 pub type PoolId = u16;
 pub type NodeId = u16;
@@ -58,13 +63,10 @@ impl Backends {
     /// Brings the pools into line with the config. Those that still mean the same servers keep
     /// their links. Returns whether any pool was retired.
     pub fn configure(&mut self, configs: &[PoolConfig]) -> bool {
-        let same_servers = |a: &PoolConfig, b: &PoolConfig| {
-            (&a.name, a.kind, &a.nodes, &a.username) == (&b.name, b.kind, &b.nodes, &b.username)
-        };
         let mut any_retired = false;
         for pool in self.pools.iter_mut().filter(|pool| !pool.retired) {
-            match configs.iter().find(|config| same_servers(config, &pool.config)) {
-                Some(config) => pool.config = config.clone(),
+            match configs.iter().find(|config| config.same_servers(&pool.config)) {
+                Some(config) => pool.reconfigure(config.clone()),
                 None => (pool.retired, any_retired) = (true, true),
             }
         }
@@ -74,7 +76,8 @@ impl Backends {
     }
 
     fn find_or_add(&mut self, config: &PoolConfig) -> PoolId {
-        let existing = self.pools.iter().position(|pool| !pool.retired && pool.config == *config);
+        let existing =
+            self.pools.iter().position(|pool| !pool.retired && pool.config.same_servers(config));
         existing.unwrap_or_else(|| {
             let vacant = self.pools.iter().position(|pool| pool.retired && pool.nodes.is_empty());
             let index = vacant.unwrap_or(self.pools.len());
@@ -184,22 +187,32 @@ impl Backends {
     ) -> Option<&mut Link> {
         let pool = &self.pools[usize::from(place.pool)];
         let node = pool.node(place.node);
-        if !node.health.may_dial(shell.now_us()) || node.address.is_empty() {
-            return None;
-        }
-        let conn = shell.connect(&node.address);
+        let login = match node.kind {
+            _ if !node.health.may_dial(shell.now_us()) || node.address.is_empty() => return None,
+            NodeKind::StandIn => return None,
+            NodeKind::Server => &pool.config.login,
+            NodeKind::Sentinel => &pool.config.sentinel_login,
+        };
+        let conn =
+            shell.connect(&node.address, &login.tls, certified_host(&pool.config, &node.address));
         let link = self.links.insert(Link { conn, place, role, ..Link::default() });
-        if let Some(password) = &pool.config.password {
-            let login = pool.config.username.as_deref().into_iter().chain([password.reveal()]);
-            link.run_errand(
-                shell,
-                Errand::Setup,
-                &["AUTH"].into_iter().chain(login).collect::<Vec<_>>(),
-            );
+        if let Some(password) = &login.password {
+            let words =
+                ["AUTH"].into_iter().chain(login.username.as_deref()).chain([password.reveal()]);
+            link.run_errand(shell, Errand::Setup, &words.collect::<Vec<_>>());
         }
         link.switch_to(shell, profile);
         // A server that is full, loading or wants a password says so here, not to a client.
         link.run_errand(shell, Errand::Greet, &["PING"]);
+        if node.kind == NodeKind::Sentinel {
+            // It is answered by pushes, which take no ticket.
+            shell.write(
+                conn,
+                &encoded(|out| out.command(&["SUBSCRIBE", "+switch-master", "+promoted-slave"])),
+            );
+        } else if pool.config.read_from != ReadFrom::Primary && pool.groups.is_empty() {
+            link.run_errand(shell, Errand::Ignore, &["READONLY"]);
+        }
         Some(link)
     }
 
@@ -222,6 +235,7 @@ impl Backends {
             let address = &pool.node(place.node).address;
             shell.log(Level::Warn, &format!("backend {address} is down: {cause}"));
             pool.discovery.refresh_soon();
+            groups::reconsider(self, shell, place);
         }
     }
 
@@ -234,4 +248,12 @@ impl Backends {
             self.woken = true;
         }
     }
+}
+
+/// The name that a node's certificate must have. Clusters and sentinels announce IP addresses,
+/// which certificates rarely hold, so those are checked against the name in the config.
+fn certified_host<'a>(config: &'a PoolConfig, address: &'a str) -> &'a str {
+    let as_given = names::is_name(address) || config.addresses().any(|known| known == address);
+    let configured = config.addresses().find(|known| names::is_name(known)).filter(|_| !as_given);
+    names::host_of(configured.map_or(address, String::as_str)).unwrap_or("localhost")
 }

@@ -4,6 +4,8 @@ use respool_abi::ConnId;
 use serde::{Deserialize, Serialize};
 
 use super::link::Profile;
+use super::replication::Replication;
+use crate::state::is_default;
 
 const FIRST_BACKOFF_US: u64 = 5_000;
 const LONGEST_BACKOFF_US: u64 = 100_000;
@@ -15,16 +17,53 @@ pub struct Node {
     pub address: String,
     pub shared_links: Vec<(Profile, ConnId)>,
     /// Private links that no client has at the moment.
+    #[serde(skip_serializing_if = "is_default")]
     pub spare_links: Vec<ConnId>,
+    #[serde(skip_serializing_if = "is_default")]
     pub health: Health,
     /// When the topology or a redirect last named it.
     pub named_us: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub kind: NodeKind,
+    #[serde(skip_serializing_if = "is_default")]
+    pub claim: Claim,
+    #[serde(skip_serializing_if = "is_default")]
+    pub replication: Replication,
+    /// What a sentinel last said of the group that it is being asked about.
+    #[serde(skip_serializing_if = "is_default")]
+    pub failover_epoch: u64,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum NodeKind {
+    #[default]
+    Server,
+    Sentinel,
+    /// Has the slots of a group whose primary is not known. It is never dialed.
+    StandIn,
+}
+
+/// What a plain server last said that it is.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Claim {
+    #[default]
+    Unknown,
+    Replica,
+    Primary,
+    /// A primary that we have known as a replica.
+    Promoted,
+}
+
+impl Claim {
+    pub fn is_primary(self) -> bool {
+        matches!(self, Self::Primary | Self::Promoted)
+    }
 }
 
 /// The circuit breaker. Requests wait for a node that has just failed, since it may be back, or
 /// be replaced, in a moment. Once it has been down for a whole timeout they fail at once, until
 /// a probe gets through.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Health {
     /// Zero while it is up.

@@ -7,8 +7,10 @@ use serde_bytes::ByteBuf;
 
 use super::NodeId;
 use super::discovery::Discovery;
+use super::groups::Group;
 use super::node::Node;
-use super::slots::{SlotMap, cluster_slot};
+use super::placement::Placement;
+use super::slots::SlotMap;
 use crate::commands::learned::Learned;
 use crate::commands::{Command, CommandTable};
 use crate::config::{PoolConfig, PoolKind};
@@ -27,10 +29,14 @@ pub struct Pool {
     pub retired: bool,
     pub nodes: Vec<Node>,
     pub slots: SlotMap,
+    /// In the order of the config's.
+    pub groups: Vec<Group>,
     pub discovery: Discovery,
     pub server: Server,
     /// A `Vec<Learned>`, kept encoded so that a swap need not read it.
     learned: ByteBuf,
+    #[serde(skip)]
+    placement: Placement,
     #[serde(skip)]
     learned_table: OnceCell<CommandTable>,
     #[serde(skip)]
@@ -75,6 +81,18 @@ impl Pool {
         Self { config, ..Self::default() }
     }
 
+    /// The config must be for the same servers.
+    pub fn reconfigure(&mut self, config: PoolConfig) {
+        self.placement = Placement::new(self.kind, &config);
+        self.config = config;
+    }
+
+    /// Makes an empty slot map, once the pool's kind or scheme is known.
+    pub fn reset_slots(&mut self) {
+        self.placement = Placement::new(self.kind, &self.config);
+        self.slots = SlotMap::new(self.placement.slots());
+    }
+
     /// Empties a retired pool, which frees its index.
     pub fn vacate(&mut self) {
         *self = Self { retired: true, ..Self::default() };
@@ -93,7 +111,7 @@ impl Pool {
 
     #[inline]
     pub fn slot_of(&self, key: &[u8]) -> u16 {
-        if self.is_cluster() { cluster_slot(key) } else { 0 }
+        self.placement.slot_of(key)
     }
 
     /// In slot order, which is the same on every proxy.
@@ -145,6 +163,13 @@ impl Pool {
         address.clone_into(&mut node.address);
         node.named_us = now_us;
         Some(id)
+    }
+
+    /// Frees the number of a node that has no slots and no links.
+    pub fn forget(&mut self, node: NodeId) {
+        *self.node_mut(node) = Node::default();
+        self.nodes.iter_mut().for_each(|other| other.replication.replicas.retain(|&it| it != node));
+        super::groups::forget(self, node);
     }
 
     pub fn learn(&mut self, commands: &[Learned]) {

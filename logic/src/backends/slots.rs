@@ -5,6 +5,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_bytes::Bytes;
 
 use super::NodeId;
+use super::placement::between;
 
 pub const CLUSTER_SLOTS: usize = 16_384;
 
@@ -14,10 +15,7 @@ const NOBODY: u16 = UNPROVEN - 1;
 /// Redis Cluster's rule: only what stands in the first `{...}` counts, unless that is empty.
 #[inline]
 pub fn cluster_slot(key: &[u8]) -> u16 {
-    let tag = memchr::memchr(b'{', key).and_then(|open| {
-        let rest = &key[open + 1..];
-        memchr::memchr(b'}', rest).filter(|&length| length > 0).map(|length| &rest[..length])
-    });
+    let tag = between(key, *b"{}").filter(|tag| !tag.is_empty());
     crc16::State::<crc16::XMODEM>::calculate(tag.unwrap_or(key)) % CLUSTER_SLOTS as u16
 }
 

@@ -4,7 +4,8 @@ use respool_abi::{ConnId, Host, Shell};
 
 use super::link::{Errand, Link, Profile, Role};
 use super::node::Node;
-use super::{Backends, NodeId, Place, PoolId, discovery};
+use super::pool::Pool;
+use super::{Backends, NodeId, Place, PoolId, discovery, groups, replication};
 
 /// An idle link is pinged this often, so that a dead backend is found before a client finds it.
 const PING_AFTER_US: u64 = 1_000_000;
@@ -12,8 +13,8 @@ const PING_AFTER_US: u64 = 1_000_000;
 /// follows a timed-out write cannot overtake it.
 const GIVE_UP_US: u64 = 5_000_000;
 const SPARE_LINK_US: u64 = 30_000_000;
-/// How long after its last mention, and one timeout, a node is forgotten.
-const FORGET_US: u64 = 12_000_000;
+/// A node is forgotten when two refreshes, one timeout and this have passed without its name.
+const FORGET_US: u64 = 1_000_000;
 
 /// A link whose requests the caller must see to.
 pub enum Finding {
@@ -28,6 +29,7 @@ pub fn check(backends: &mut Backends, shell: &mut Shell, now_us: u64) -> Vec<Fin
     }
     for pool in 0..backends.pools.len() as PoolId {
         discovery::poll(backends, shell, pool, now_us);
+        replication::poll(backends, shell, pool, now_us);
         check_nodes(backends, shell, pool, now_us, &mut findings);
     }
     findings
@@ -52,7 +54,7 @@ fn check_link(
     }
     if link.tickets.is_empty() {
         let spare = link.role == Role::Private && link.borrower == ConnId::default();
-        if spare && silent_us > SPARE_LINK_US {
+        if link.draining || (spare && silent_us > SPARE_LINK_US) {
             backends.close(shell, conn);
         } else if link.role == Role::Shared && silent_us > PING_AFTER_US {
             link.run_errand(shell, Errand::Ignore, &["PING"]);
@@ -99,20 +101,22 @@ fn check_nodes(
         backends.node_mut(place).named_us = now_us;
         backends.ensure_shared_link(shell, place, Profile::default());
     }
+    let pool = backends.pool(pool_id);
+    for node in groups::sentinels(pool).filter(|_| !pool.retired).collect::<Vec<_>>() {
+        backends.ensure_shared_link(shell, Place { pool: pool_id, node }, groups::SENTINEL_PROFILE);
+    }
 
     for node in 0..backends.pool(pool_id).nodes.len() as NodeId {
         let (pool, place) = (backends.pool(pool_id), Place { pool: pool_id, node });
         let Node { address, named_us, .. } = pool.node(node);
-        // While nothing answers, every address that we have is worth keeping.
-        let wanted = !pool.retired && (pool.kind.is_none() || pool.config.nodes.contains(address));
-        let all_down = || pool.shards().iter().all(|shard| pool.node(shard.node).health.is_down());
-        let stale = now_us > named_us + FORGET_US + pool.config.timeout_us;
-        if address.is_empty() || wanted || !stale || (!pool.retired && all_down()) {
+        let stale =
+            now_us > named_us + 2 * pool.config.refresh_us + FORGET_US + pool.config.timeout_us;
+        if address.is_empty() || !stale || is_wanted(pool, node) {
             continue;
         }
         let links = backends.links.conns_where(|link| link.place == place);
         if links.is_empty() {
-            *backends.node_mut(place) = Node::default();
+            backends.pool_mut(pool_id).forget(node);
         }
         let owes_client =
             |link: &Link| !link.blocked && link.tickets.iter().any(|t| t.client.0 != 0);
@@ -128,4 +132,12 @@ fn check_nodes(
     {
         pool.vacate();
     }
+}
+
+fn is_wanted(pool: &Pool, node: NodeId) -> bool {
+    // While nothing answers, every address that we have is worth keeping.
+    let all_down = || pool.shards().iter().all(|shard| pool.node(shard.node).health.is_down());
+    let configured = pool.config.addresses().any(|address| *address == pool.node(node).address);
+    !pool.retired
+        && (configured || all_down() || groups::members(pool).any(|member| member == node))
 }

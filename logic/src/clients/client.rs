@@ -85,6 +85,7 @@ pub struct Transaction {
     pub spoiled: bool,
     /// The proxy has a part in some reply.
     pub edited: bool,
+    pub publishes: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -149,6 +150,13 @@ impl Client {
         if self.busy.replace(busy) != Some(busy) {
             shell.set_busy(self.conn(), busy);
         }
+    }
+
+    /// The bytes of all the buffers that the shell holds for it.
+    pub fn held_bytes(&self, shell: &Shell) -> usize {
+        let buffers = self.queue.entries.iter().flat_map(|entry| [entry.request, entry.reply]);
+        let queued = self.transaction.as_ref().map(|transaction| transaction.commands);
+        buffers.chain(queued).map(|buffer| shell.buffer(buffer).len()).sum()
     }
 
     pub fn is_blocked(&self) -> bool {

@@ -37,6 +37,8 @@ pub mod mark {
     pub const WATCHES: u16 = 1 << 12;
     /// A `PUBLISH` or `SPUBLISH`.
     pub const PUBLISHES: u16 = 1 << 13;
+    /// A replica may answer it.
+    pub const ANY_COPY: u16 = 1 << 14;
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -113,7 +115,7 @@ pub struct KeyByKey {
 /// How to make a reply from parts. The entry's `request` holds what else that takes.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Gather {
-    /// For `Values`, `request` has each key's part as two bytes.
+    /// For `Values`, `request` has each key's part as four bytes.
     Split(SplitMerge),
     Shards(ShardMerge),
     Scan {

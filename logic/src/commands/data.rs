@@ -190,7 +190,7 @@ pub const COMMANDS: &[Command] = &[
     command("renamenx", 3, TWO, WRITE | KEYSPACE | FAST),
     command("restore", -4, ONE, WRITE | KEYSPACE | DANGEROUS | GROWS),
     command("sort", -2, Keys::Sort, WRITE | SET | SORTEDSET | LIST | DANGEROUS | GROWS),
-    command("sort_ro", -2, ONE, READ | SET | SORTEDSET | LIST | DANGEROUS),
+    command("sort_ro", -2, Keys::Sort, READ | SET | SORTEDSET | LIST | DANGEROUS),
     command("touch", -2, ALL, READ | KEYSPACE | FAST).via(Split(Sum)),
     command("ttl", 2, ONE, READ | KEYSPACE | FAST),
     command("type", 2, ONE, READ | KEYSPACE | FAST),

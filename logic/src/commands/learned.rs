@@ -69,9 +69,8 @@ fn fixed_keys(entry: Frame) -> Option<Keys> {
 
 /// Understands a count followed by keys, alone or after a key in argument 1.
 fn counted_keys(specs: Frame) -> Option<Keys> {
-    let number = |spec: Frame, part: &str, name: &str| {
-        field(field(field(spec, part), "spec"), name).integer()
-    };
+    let number =
+        |spec: Frame, part: &str, name: &str| spec.field(part).field("spec").field(name).integer();
     let (leading, spec) = match specs.items().collect::<Vec<_>>()[..] {
         [spec] => (false, spec),
         [first, spec] => {
@@ -87,12 +86,6 @@ fn counted_keys(specs: Frame) -> Option<Keys> {
     let step = number(spec, "find_keys", "keystep")?.try_into().ok()?;
     let keys_follow = number(spec, "find_keys", "firstkey")? == count_offset.checked_add(1)?;
     keys_follow.then_some(Keys::Counted { leading, count_at, step })
-}
-
-fn field<'a>(map: Frame<'a>, name: &str) -> Frame<'a> {
-    let mut items = map.items();
-    let mut pairs = std::iter::from_fn(|| Some((items.next()?, items.next()?)));
-    pairs.find(|(key, _)| key.text() == Some(name)).map(|(_, value)| value).unwrap_or_default()
 }
 
 impl CommandTable {

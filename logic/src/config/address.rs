@@ -6,7 +6,7 @@ const DEFAULT_PORT: u16 = 6379;
 
 /// Returns `HOST:PORT`, `[IPv6]:PORT` or `unix:PATH`. An error never repeats the text, which
 /// may hold a password.
-pub fn parse(text: &str) -> Result<String, &'static str> {
+pub fn parse(text: &str, tls: bool) -> Result<String, &'static str> {
     let text = text.trim();
     if let Some(path) = text.strip_prefix("unix://").or_else(|| text.strip_prefix("unix:")) {
         return if path.starts_with('/') {
@@ -15,9 +15,19 @@ pub fn parse(text: &str) -> Result<String, &'static str> {
             Err("a socket's path must be absolute")
         };
     }
-    let text = text.strip_prefix("redis://").map_or(text, |url| url.trim_end_matches('/'));
+    let text = match text.split_once("://") {
+        None => text,
+        Some(("rediss", _)) if !tls => return Err("rediss:// needs tls = true in the pool"),
+        Some(("redis" | "rediss" | "valkey" | "tcp", rest)) => {
+            rest.strip_suffix("/0").unwrap_or(rest).trim_end_matches('/')
+        }
+        Some(_) => return Err("a URL must start with redis:// or rediss://"),
+    };
     if text.contains('@') {
         return Err("put the login into the pool's username and password, not into the address");
+    }
+    if text.contains('/') {
+        return Err("leave the database out of the address; clients choose it with SELECT");
     }
     let (host, port) = match text.rsplit_once(':') {
         Some((host, port)) if !text.ends_with(']') => {

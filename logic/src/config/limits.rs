@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use respool_config::{Size, Spanned};
+use respool_config::{Period, Size, Spanned};
 use serde::Deserialize;
 
 use super::Reading;
@@ -17,6 +17,8 @@ pub struct Limits {
     pub client_output: usize,
     /// For the whole process.
     pub private_links: usize,
+    pub memory: usize,
+    pub idle_us: Option<u64>,
 }
 
 #[derive(Deserialize, Default)]
@@ -29,6 +31,8 @@ pub(super) struct LimitsTable {
     client_input: Option<Size>,
     client_output: Option<Size>,
     private_links: Option<Spanned<i64>>,
+    memory: Option<Size>,
+    idle_time: Option<Period>,
 }
 
 impl LimitsTable {
@@ -49,6 +53,8 @@ impl LimitsTable {
             client_input: self.client_input.map_or(bytes.max(1 << 30), |size| size.0),
             client_output: self.client_output.map_or(256 << 20, |size| size.0),
             private_links: reading.count(&self.private_links, 1..=1 << 20, 4096)?,
+            memory: self.memory.map_or(2 << 30, |size| size.0),
+            idle_us: self.idle_time.map(Period::as_us),
         })
     }
 }

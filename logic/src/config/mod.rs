@@ -1,8 +1,10 @@
 //! The logic's part of the config, checked and with its defaults filled in.
 
 mod address;
+mod groups;
 mod limits;
 mod pools;
+mod routing;
 mod secret;
 
 use std::collections::BTreeMap;
@@ -13,7 +15,8 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 pub use self::limits::Limits;
-pub use self::pools::{PoolConfig, PoolKind};
+pub use self::pools::{PoolConfig, PoolKind, ReadFrom, Scheme};
+pub use self::routing::Routes;
 pub use self::secret::Secret;
 use self::secret::SecretSource;
 
@@ -25,6 +28,7 @@ pub struct Config {
     pub cluster_mode: bool,
     pub limits: Limits,
     pub pools: Vec<PoolConfig>,
+    pub routes: Routes,
 }
 
 #[derive(Deserialize)]
@@ -41,6 +45,8 @@ struct File {
     limits: limits::LimitsTable,
     #[serde(default)]
     pools: BTreeMap<Spanned<String>, pools::PoolTable>,
+    #[serde(default)]
+    routing: routing::RoutingTable,
 }
 
 /// The shell checks the other keys.
@@ -87,13 +93,10 @@ impl Config {
     pub fn from_settings(settings: &Settings) -> Result<Self, String> {
         let source = Source { origin: &settings.origin, text: &settings.text };
         let reading = Reading { source, settings };
-        let File { server, admin, limits, pools, .. } = source.parse()?;
+        let File { server, admin, limits, pools, routing, .. } = source.parse()?;
 
         let mut checked = Vec::new();
         for (name, table) in &pools {
-            if !checked.is_empty() {
-                return Err(reading.error(name, "only one pool is supported"));
-            }
             checked.push(table.check(name, reading)?);
         }
         for flag in &settings.flags {
@@ -106,7 +109,15 @@ impl Config {
             let example = "[pools.main] with nodes = [\"127.0.0.1:6379\"]";
             return Err(format!("{}: there is no pool; add {example}", settings.origin));
         }
+        let routes = reading.routes(&routing.pool, &routing.routes, &checked)?;
+        let routes = routes.ok_or_else(|| {
+            format!(
+                "{}: with several pools, name the default one: pool = \"NAME\" in [routing]",
+                settings.origin
+            )
+        })?;
         Ok(Self {
+            routes,
             admin_password: admin.map(|admin| reading.secret(&admin.password)).transpose()?,
             protected_mode: server.protected_mode.unwrap_or(true),
             cluster_mode: server.cluster_mode,

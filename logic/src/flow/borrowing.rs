@@ -111,10 +111,10 @@ pub fn cover_all_shards(cx: &mut Context, client: &mut Client) -> bool {
     if !is_broadcast(client) {
         return false;
     }
-    let pool = cx.pool_id();
     let mut missing = false;
-    for shard in cx.pool().shards().to_vec() {
-        missing |= !matches!(way_to(cx, client, Place { pool, node: shard.node }), Way::Open(_));
+    for (pool, slot) in cx.shards() {
+        let place = cx.backends.owner(pool, slot);
+        missing |= !matches!(place.map(|place| way_to(cx, client, place)), Some(Way::Open(_)));
     }
     missing
 }

@@ -10,13 +10,16 @@ use respool_abi::{ConnId, Host};
 
 use super::{borrowing, for_each_request, retry};
 use crate::backends::link::Ticket;
-use crate::backends::{Place, PoolId};
+use crate::backends::{Place, PoolId, replication};
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Reply, State, mark};
 use crate::commands::flags;
 use crate::context::Context;
 
 const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
+/// Nothing is taken in behind a request of this size until it is answered. That bounds the bytes
+/// that a client has in flight, and not only the requests.
+const LARGE_REQUEST_BYTES: usize = 256 << 10;
 
 pub type Lanes = HashMap<(PoolId, u16), Lane>;
 
@@ -43,12 +46,13 @@ pub enum Way {
 #[inline]
 pub fn submit(cx: &mut Context, client: &mut Client, mut entry: Entry, request: &[u8]) {
     entry.request = cx.shell.hold(request);
+    client.alone |= request.len() > LARGE_REQUEST_BYTES;
     if client.queue.is_empty() {
         client.clear_epoch = cx.backends.epoch;
     }
     if client.clear_epoch == cx.backends.epoch
         && client.queue.sent < cx.config.limits.client_requests
-        && !entry.has(mark::PRIVATE | mark::BY_HASH)
+        && !entry.has(mark::PRIVATE | mark::BY_HASH | mark::ANY_COPY)
         && cx.backends.pool(entry.pool).slots.is_proven(entry.slot)
         && let Some(conn) = usual_link(cx, client, &entry)
         && let Some(link) = cx.backends.links.get_mut(conn).filter(|link| link.is_ready())
@@ -140,6 +144,9 @@ fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane)
         _ if resting => Way::Wait("it keeps refusing"),
         None => Way::Wait("no node has its slot"),
         Some(place) if entry.has(mark::PRIVATE) => borrowing::way_to(cx, client, place),
+        Some(place) if entry.has(mark::ANY_COPY) && asked_to.is_none() => {
+            reading_way(cx, client, place, lane)
+        }
         Some(place) => shared_way(cx, client, place),
     };
     match way {
@@ -158,6 +165,19 @@ fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane)
         Way::Shut => retry::give_up(cx, client, number, place, ""),
     }
     !lane.held
+}
+
+/// A read that follows a write in the same pipeline follows it to the primary.
+fn reading_way(cx: &mut Context, client: &Client, primary: Place, lane: &Lane) -> Way {
+    let profile = client.session.profile;
+    let follows_write =
+        lane.sent.is_some_and(|(used, _)| Some(used) == cx.backends.shared_link(primary, profile));
+    let node =
+        replication::reader(cx.backends.pool(primary.pool), primary.node, client.conn(), cx.now_us);
+    match cx.backends.ensure_shared_link(cx.shell, Place { node, ..primary }, profile) {
+        Some(link) if link.is_ready() && !follows_write => Way::Open(link.conn),
+        _ => shared_way(cx, client, primary),
+    }
 }
 
 fn shared_way(cx: &mut Context, client: &Client, place: Place) -> Way {
@@ -206,7 +226,7 @@ fn preload_scripts(cx: &mut Context, entry: &Entry, conn: ConnId) {
             request.args_from(first).take(count).filter_map(|hash| <[u8; 40]>::try_from(hash).ok()),
         );
     });
-    let pool = &cx.backends.pools[usize::from(entry.pool)].config.name;
+    let pool = &cx.backends.pools[usize::from(cx.pool_id())].config.name;
     if let Some(link) = cx.backends.links.get_mut(conn) {
         hashes.iter().for_each(|hash| cx.scripts.preload(cx.shell, pool, link, hash));
     }

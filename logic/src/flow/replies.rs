@@ -4,7 +4,8 @@ use respool_abi::{BufferId, ConnId, Host};
 
 use super::{borrowing, retry};
 use crate::backends::link::{Errand, Role, Ticket};
-use crate::backends::{Place, discovery};
+use crate::backends::node::NodeKind;
+use crate::backends::{Place, discovery, groups, replication};
 use crate::clients::entry::{Reply, mark};
 use crate::clients::{Client, Clients};
 use crate::context::Context;
@@ -211,8 +212,23 @@ fn handle_errand(
                 cx.commands,
                 cx.now_us,
             );
+            cx.backends.woken = true;
         }
         (Errand::Locate, error) => retry::located(cx, place, error.unwrap_or_default()),
+        (Errand::Replication, _) => replication::handle_info(cx.backends, cx.shell, place, reply),
+        (Errand::FailoverEpoch(_), _) => groups::handle_epoch(cx.backends, place, reply),
+        (Errand::PrimaryAddress(group), _) => {
+            groups::handle_address(cx.backends, cx.shell, place, group.into(), reply)
+        }
+        (Errand::OtherSentinels(group), _) => {
+            groups::handle_sentinels(
+                cx.backends.pool_mut(place.pool),
+                place.node,
+                group.into(),
+                reply,
+                cx.now_us,
+            );
+        }
         (Errand::Ignore, _) => {}
     }
 }
@@ -230,6 +246,8 @@ fn handle_unasked(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: 
         }
     } else if !frame.starts_with(b">") {
         lose(cx, clients, conn, "it sent a reply that nothing asked for");
+    } else if cx.backends.node(link.place).kind == NodeKind::Sentinel {
+        groups::handle_announcement(cx.backends, cx.shell, link.place, Frame(&frame));
     } else if let Some(client) = clients.touch(cx.shell, link.borrower) {
         borrowing::invalidate(cx, client, &frame);
     }

@@ -102,6 +102,15 @@ pub fn refused(
         entry.trouble = None;
     }
     let is_cluster = cx.backends.pool(entry.pool).is_cluster();
+    if entry.has(mark::ANY_COPY) {
+        // The primary has the last word.
+        entry.marks &= !mark::ANY_COPY;
+        if cx.backends.owner(entry.pool, entry.slot) != Some(from) {
+            cx.backends.node_mut(from).replication.in_step = None;
+            requeue(client, number);
+            return true;
+        }
+    }
     let mut divide = false;
     match &refusal {
         Refusal::Moved(to) | Refusal::Ask(to) => {
@@ -241,8 +250,16 @@ pub fn time_out(cx: &mut Context, clients: &mut Clients, conn: ConnId) {
         if let Some(link) = cx.backends.links.get_mut(conn) {
             link.tickets[index].client = ConnId::default();
         }
-        fail_overtaken(cx, client, ticket.number);
-        fail(cx, client, ticket.number, true, &cause);
+        let on_replica = |entry: &&mut Entry| {
+            entry.has(mark::ANY_COPY) && cx.backends.owner(entry.pool, entry.slot) != Some(place)
+        };
+        if let Some(entry) = client.queue.get_mut(ticket.number).filter(on_replica) {
+            entry.marks &= !mark::ANY_COPY;
+            requeue(client, ticket.number);
+        } else {
+            fail_overtaken(cx, client, ticket.number);
+            fail(cx, client, ticket.number, true, &cause);
+        }
     }
 }
 
@@ -260,13 +277,16 @@ pub fn too_large(cx: &mut Context, clients: &mut Clients, ticket: &Ticket) {
 pub fn link_lost(cx: &mut Context, clients: &mut Clients, ticket: &Ticket, cause: &str) {
     let Some(client) = owner_of(cx, clients, ticket) else { return };
     let Some(entry) = client.queue.get_mut(ticket.number) else { return };
-    let retries = cx.backends.pool(entry.pool).config.retries;
+    let config = &cx.backends.pool(entry.pool).config;
+    let (retries, backoff_us) = (config.retries, config.retry_backoff_us);
     if entry.has(mark::WRITES) || entry.trouble().lost_links >= retries {
         fail_overtaken(cx, client, ticket.number);
         return fail(cx, client, ticket.number, true, cause);
     }
     let trouble = entry.trouble();
-    (trouble.lost_links, trouble.asked_to) = (trouble.lost_links + 1, None);
+    trouble.not_before_us = cx.now_us + (backoff_us << trouble.lost_links);
+    (trouble.lost_links, trouble.asked_to, trouble.cause) =
+        (trouble.lost_links + 1, None, "the connection broke".into());
     requeue(client, ticket.number);
 }
 

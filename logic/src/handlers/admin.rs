@@ -5,7 +5,9 @@ use serde_json::{Value, json};
 
 use super::errors::{self, Outcome};
 use super::{connection, forward};
-use crate::backends::NodeId;
+use crate::backends::node::NodeKind;
+use crate::backends::pool::{Pool, Shard};
+use crate::backends::{NodeId, replication};
 use crate::clients::entry::{Entry, Gather, Reply, State, mark};
 use crate::clients::{Client, Clients};
 use crate::commands::{Admin, Command};
@@ -156,9 +158,9 @@ fn nodes(cx: &Context) -> Value {
     let mut rows = Vec::new();
     for &pool_id in &cx.backends.configured {
         let pool = cx.backends.pool(pool_id);
-        for (id, node) in
-            (0 as NodeId..).zip(&pool.nodes).filter(|(_, node)| !node.address.is_empty())
-        {
+        for (id, node) in (0 as NodeId..).zip(&pool.nodes).filter(|(_, node)| {
+            !node.address.is_empty() && (node.kind != NodeKind::StandIn || node.health.is_down())
+        }) {
             let ranges =
                 pool.slots.ranges().filter(|(_, _, owner)| *owner == Some(id) && pool.is_sharded());
             let slots: Vec<_> = ranges
@@ -172,7 +174,7 @@ fn nodes(cx: &Context) -> Value {
             rows.push(json!({
                 "pool": pool.config.name,
                 "address": node.address,
-                "role": if pool.is_primary(id) { "primary" } else { "other" },
+                "role": role(pool, id, cx.now_us),
                 "state": if node.health.is_down() { "down" } else { "up" },
                 "cause": node.health.cause,
                 "slots": slots.join(","),
@@ -181,4 +183,14 @@ fn nodes(cx: &Context) -> Value {
         }
     }
     rows.into()
+}
+
+fn role(pool: &Pool, node: NodeId, now_us: u64) -> &'static str {
+    let serves_reads = |shard: &Shard| replication::is_fit(pool, node, shard.node, now_us);
+    match pool.node(node).kind {
+        NodeKind::Sentinel => "sentinel",
+        _ if pool.is_primary(node) => "primary",
+        _ if pool.shards().iter().any(serves_reads) => "replica",
+        _ => "standby",
+    }
 }

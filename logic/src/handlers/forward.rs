@@ -3,10 +3,13 @@
 use respool_abi::Host;
 
 use super::errors::{CROSS_SLOT, Error, Outcome};
+use crate::backends::PoolId;
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Gather, State, mark};
+use crate::commands::keys::{self, Keys};
 use crate::commands::{Command, flags};
-use crate::context::Context;
+use crate::config::ReadFrom;
+use crate::context::{Context, Target};
 use crate::flow::dispatch;
 use crate::protocol::request::Request;
 
@@ -17,31 +20,70 @@ pub fn to_its_slot(
     command: &Command,
     request: &Request,
 ) -> Outcome {
-    let slot = slot_of(cx, command, request)?.unwrap_or(0);
-    let blocking = if command.blocks(request) { mark::BLOCKS | mark::PRIVATE } else { 0 };
-    send(cx, client, slot, marks_for(client, command) | blocking, request.bytes);
+    let target = target_of(cx, command, request)?.unwrap_or(cx.home());
+    let way = if command.blocks(request) {
+        mark::BLOCKS | mark::PRIVATE
+    } else {
+        copy_mark(cx, client, command, target)
+    };
+    send(cx, client, target, marks_for(client, command) | way, request.bytes);
     Ok(())
 }
 
 #[inline]
-pub fn check_pool(cx: &Context) -> Outcome {
-    match cx.pool().kind {
-        Some(_) => Ok(()),
-        None => Err(format!("UNAVAILABLE {}", cx.pool().trouble()).into()),
+pub fn check_reachable(cx: &Context, pool: PoolId) -> Outcome {
+    match cx.backends.pool(pool) {
+        pool if pool.kind.is_some() => Ok(()),
+        pool => Err(format!("UNAVAILABLE {}", pool.trouble()).into()),
     }
+}
+
+/// For a command that goes to the default pool.
+#[inline]
+pub fn check_pool(cx: &Context) -> Outcome {
+    check_reachable(cx, cx.pool_id())
+}
+
+pub fn check_all_pools(cx: &Context) -> Outcome {
+    cx.pool_ids().try_for_each(|pool| check_reachable(cx, pool))
 }
 
 /// The one slot that has all the request's keys. `None` if it has no keys, or all slots are one.
 #[inline]
-pub fn slot_of(cx: &Context, command: &Command, request: &Request) -> Result<Option<u16>, Error> {
-    check_pool(cx)?;
-    let pool = cx.pool();
-    if !pool.is_sharded() {
-        return Ok(None);
+pub fn target_of(
+    cx: &Context,
+    command: &Command,
+    request: &Request,
+) -> Result<Option<Target>, Error> {
+    if !cx.is_sharded() {
+        return check_pool(cx).map(|()| None);
     }
-    let mut slots = command.keys.positions(request).map(|index| pool.slot_of(request.arg(index)));
-    let first = slots.next();
-    if slots.all(|slot| Some(slot) == first) { Ok(first) } else { Err(CROSS_SLOT.into()) }
+    let mut targets = command.keys.positions(request).map(|index| match request.arg(index) {
+        channel if command.has(flags::PUBSUB) => (cx.pool_id(), cx.pool().slot_of(channel)),
+        key => cx.target_of(key),
+    });
+    let first = targets.next();
+    check_reachable(cx, first.unwrap_or(cx.home()).0)?;
+    if command.keys == Keys::Sort && keys::sort_options(request).reads_other_keys {
+        // A cluster refuses this by itself. A plain server would take keys that are elsewhere for missing.
+        if first.is_some_and(|(pool, _)| !cx.backends.pool(pool).is_cluster()) {
+            return Err("CROSSSLOT BY and GET patterns may name keys on other shards".into());
+        }
+    }
+    if targets.all(|target| Some(target) == first) { Ok(first) } else { Err(CROSS_SLOT.into()) }
+}
+
+/// Whether a replica may answer. Not while the client watches, since it is about to write what
+/// it has read, and not for a cursor, which only means something to the server that made it.
+#[inline]
+pub fn copy_mark(cx: &Context, client: &Client, command: &Command, (pool, _): Target) -> u16 {
+    let allowed = cx.backends.pool(pool).config.read_from != ReadFrom::Primary
+        && command.has(flags::READ)
+        && !command.may_write()
+        && command.keys != Keys::None
+        && client.watch.is_none()
+        && !matches!(command.name, "hscan" | "sscan" | "zscan" | "touch");
+    if allowed { mark::ANY_COPY } else { 0 }
 }
 
 #[inline]
@@ -57,14 +99,20 @@ pub fn marks_for(client: &Client, command: &Command) -> u16 {
 }
 
 #[inline]
-pub fn send(cx: &mut Context, client: &mut Client, slot: u16, marks: u16, request: &[u8]) {
-    dispatch::submit(cx, client, Entry::to_slot(cx.pool_id(), slot, marks), request);
+pub fn send(
+    cx: &mut Context,
+    client: &mut Client,
+    (pool, slot): Target,
+    marks: u16,
+    request: &[u8],
+) {
+    dispatch::submit(cx, client, Entry::to_slot(pool, slot, marks), request);
 }
 
 /// Sends a part to each shard.
 pub fn to_every_shard(cx: &mut Context, client: &mut Client, marks: u16, request: &[u8]) {
-    for shard in cx.pool().shards().to_vec() {
-        send(cx, client, shard.slot, marks | mark::PART, request);
+    for shard in cx.shards() {
+        send(cx, client, shard, marks | mark::PART, request);
     }
 }
 

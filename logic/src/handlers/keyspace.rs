@@ -19,9 +19,10 @@ pub fn everywhere(
     request: &Request,
     merge: ShardMerge,
 ) -> Outcome {
-    if !cx.pool().is_sharded() {
+    if !cx.is_sharded() {
         return forward::to_its_slot(cx, client, command, request);
     }
+    forward::check_all_pools(cx)?;
     forward::to_every_shard(cx, client, forward::marks_for(client, command), request.bytes);
     forward::gather(cx, client, Gather::Shards(merge), &[]);
     Ok(())
@@ -78,7 +79,9 @@ pub fn scan(
     command: &Command,
     request: &Request,
 ) -> Outcome {
-    let shards = cx.pool().shards().len() as u64;
+    forward::check_all_pools(cx)?;
+    let targets = cx.shards();
+    let shards = targets.len() as u64;
     if shards <= 1 {
         return forward::to_its_slot(cx, client, command, request);
     }
@@ -88,8 +91,7 @@ pub fn scan(
         encoded(|out| out.array(request.len()).bulk("SCAN").bulk((cursor / shards).to_string()));
     part.extend_from_slice(request.encoded(2, request.len() - 2));
     let shard = (cursor % shards) as u32;
-    let slot = cx.pool().shards()[shard as usize].slot;
-    forward::send(cx, client, slot, mark::PART, &part);
+    forward::send(cx, client, targets[shard as usize], mark::PART, &part);
     forward::gather(cx, client, Gather::Scan { shard, shards: shards as u32 }, &[]);
     Ok(())
 }

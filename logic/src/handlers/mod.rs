@@ -38,7 +38,7 @@ pub fn handle(cx: &mut Context, client: &mut Client, request: &Request) -> Resul
         return Ok(());
     }
     let known = cx.commands.find(request);
-    if cx.pool().kind.is_none() && pool_is_starting(cx) && known.is_none_or(|it| asks_pool(&it)) {
+    if pool_is_starting(cx) && known.is_none_or(|it| asks_pool(&it)) {
         return Err(Stall::Pool);
     }
     let command = match known {
@@ -66,14 +66,17 @@ pub fn handle(cx: &mut Context, client: &mut Client, request: &Request) -> Resul
     if client.session.tracking.is_some() {
         tracking::after_command(client, request);
     }
-    client.alone = alone;
+    client.alone |= alone;
     Ok(())
 }
 
 /// A new pool gets one timeout to answer before requests for it fail.
+#[inline]
 pub fn pool_is_starting(cx: &Context) -> bool {
-    let pool = cx.pool();
-    pool.kind.is_none() && cx.now_us < pool.discovery.started_us + pool.config.timeout_us
+    let mut pools = cx.pool_ids().map(|pool| cx.backends.pool(pool));
+    pools.any(|pool| {
+        pool.kind.is_none() && cx.now_us < pool.discovery.started_us + pool.config.timeout_us
+    })
 }
 
 fn asks_pool(command: &Command) -> bool {
@@ -90,7 +93,7 @@ fn find_unusual(
     request: &Request,
     known: Option<Command>,
 ) -> Result<Command, Error> {
-    let learned = cx.pool().learned_command(request);
+    let learned = cx.learned_command(request);
     let command = match (known, learned) {
         (Some(known), Some(learned)) if known.handler == Handler::Container => learned,
         (Some(known), Some(learned)) => Command { arity: learned.arity, ..known },
@@ -116,7 +119,7 @@ fn runs_alone(cx: &Context, client: &Client, command: &Command, request: &Reques
     match (&client.transaction, command.handler) {
         (Some(transaction), Handler::Exec) => transaction.edited || client.watch.is_some(),
         (Some(_), handler) => handler == Handler::Reset,
-        (None, Handler::Everywhere(_) | Handler::Scan) if cx.pool().is_sharded() => true,
+        (None, Handler::Everywhere(_) | Handler::Scan) if cx.is_sharded() => true,
         (None, _) => command.has(flags::ALONE) || command.blocks(request),
     }
 }
@@ -126,7 +129,7 @@ fn runs_alone(cx: &Context, client: &Client, command: &Command, request: &Reques
 fn must_follow(cx: &Context, client: &Client, command: &Command) -> bool {
     matches!(command.handler, Handler::Publish(_))
         && client.transaction.is_none()
-        && cx.pool().is_sharded()
+        && cx.is_sharded()
         && client
             .queue
             .entries

@@ -23,7 +23,7 @@ pub fn eval(
 
 /// After one EVAL a client may use EVALSHA, whatever shard its keys are on.
 pub fn note_eval(cx: &mut Context, request: &Request) {
-    if cx.pool().is_sharded() {
+    if cx.is_sharded() {
         remember(cx, request.arg(1), scripts::EVALUATED);
     }
 }
@@ -68,6 +68,6 @@ pub fn note_flush(cx: &mut Context, request: &Request) {
     let valid_mode =
         request.len() == 3 && (request.arg_is(2, "sync") || request.arg_is(2, "async"));
     if request.len() == 2 || valid_mode {
-        cx.scripts.forget_all(cx.shell, &cx.backends.pool(cx.backends.configured[0]).config.name);
+        cx.scripts.forget_all(cx.shell, &cx.backends.pool(cx.pool_id()).config.name);
     }
 }

@@ -39,7 +39,13 @@ const HARMLESS: [&str; 22] = [
 
 pub fn get(cx: &mut Context, client: &mut Client, command: &Command, request: &Request) -> Outcome {
     forward::check_pool(cx)?;
-    forward::send(cx, client, 0, forward::marks_for(client, command) | mark::PART, request.bytes);
+    forward::send(
+        cx,
+        client,
+        cx.home(),
+        forward::marks_for(client, command) | mark::PART,
+        request.bytes,
+    );
     forward::gather(cx, client, Gather::ConfigGet, &[]);
     Ok(())
 }

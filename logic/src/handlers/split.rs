@@ -7,7 +7,7 @@ use super::forward;
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Gather, mark};
 use crate::commands::{Command, SplitMerge};
-use crate::context::Context;
+use crate::context::{Context, Target};
 use crate::protocol::encode::{Encode, OK};
 use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
@@ -20,23 +20,41 @@ pub fn run(
     merge: SplitMerge,
 ) -> Outcome {
     let words_per_key = if merge == SplitMerge::AllOk { 2 } else { 1 };
-    if !cx.pool().is_sharded() || request.len() == 1 + words_per_key {
+    if !cx.is_sharded() || request.len() == 1 + words_per_key {
         return forward::to_its_slot(cx, client, command, request);
     }
     if !(request.len() - 1).is_multiple_of(words_per_key) {
         return Err(errors::wrong_arity(command.name));
     }
+    if cx.routes.pools.len() > 1 {
+        let pool_of = |index| cx.target_of(request.arg(index)).0;
+        command
+            .keys
+            .positions(request)
+            .try_for_each(|index| forward::check_reachable(cx, pool_of(index)))?;
+    } else {
+        forward::check_pool(cx)?;
+    }
     let mut keys = std::mem::take(&mut cx.scratch.keys);
     let positions = command.keys.positions(request);
-    keys.extend(positions.map(|index| (cx.pool().slot_of(request.arg(index)), index as u32)));
+    keys.extend(positions.map(|index| (cx.target_of(request.arg(index)), index as u32)));
     // Within a slot the keys keep their order, which matters for repeated ones.
     keys.sort_unstable();
 
     let marks = forward::marks_for(client, command);
+    let marks_at = |cx: &Context, client: &Client, target| {
+        marks | forward::copy_mark(cx, client, command, target)
+    };
     if keys[0].0 == keys[keys.len() - 1].0 {
         // A write within one slot is atomic, and stays so even while the slot moves.
         let divisible = if command.may_write() { 0 } else { mark::DIVISIBLE };
-        forward::send(cx, client, keys[0].0, marks | divisible, request.bytes);
+        forward::send(
+            cx,
+            client,
+            keys[0].0,
+            marks_at(cx, client, keys[0].0) | divisible,
+            request.bytes,
+        );
     } else {
         cx.with_buffer(|cx, buffer| {
             for group in keys.chunk_by(|a, b| a.0 == b.0) {
@@ -45,7 +63,8 @@ pub fn run(
                 for &(_, index) in group {
                     buffer.extend_from_slice(request.encoded(index as usize, words_per_key));
                 }
-                forward::send(cx, client, group[0].0, marks | mark::PART | mark::DIVISIBLE, buffer);
+                let marks = marks_at(cx, client, group[0].0) | mark::PART | mark::DIVISIBLE;
+                forward::send(cx, client, group[0].0, marks, buffer);
             }
             buffer.clear();
             if merge == SplitMerge::Values {
@@ -60,12 +79,12 @@ pub fn run(
 }
 
 /// For each key in the client's order, the number of its part.
-fn note_parts(keys: &[(u16, u32)], out: &mut Vec<u8>) {
-    out.resize(keys.len() * 2, 0);
+fn note_parts(keys: &[(Target, u32)], out: &mut Vec<u8>) {
+    out.resize(keys.len() * 4, 0);
     let (numbers, _) = out.as_chunks_mut();
     for (part, group) in keys.chunk_by(|a, b| a.0 == b.0).enumerate() {
         for &(_, index) in group {
-            numbers[index as usize - 1] = (part as u16).to_le_bytes();
+            numbers[index as usize - 1] = (part as u32).to_le_bytes();
         }
     }
 }
@@ -92,7 +111,7 @@ pub fn merge(
             left.extend(parts.iter().map(|part| reply(part).items().0.len()));
             let (numbers, _) = cx.shell.buffer(gather.request).as_chunks();
             out.array(numbers.len());
-            for part in numbers.iter().map(|&number| usize::from(u16::from_le_bytes(number))) {
+            for part in numbers.iter().map(|&number| u32::from_le_bytes(number) as usize) {
                 let bytes = reply(&parts[part]).0;
                 match Frame::first(&bytes[bytes.len() - left[part]..]) {
                     Some(value) => {

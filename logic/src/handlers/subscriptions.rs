@@ -122,7 +122,7 @@ pub fn move_from_retired_pools(cx: &mut Context) {
         cx.hub.set_member(
             cx.backends,
             cx.shell,
-            &Topic { pool: cx.backends.configured[0], ..topic },
+            &Topic { pool: cx.pool_id(), ..topic },
             member,
             true,
         );
@@ -169,13 +169,13 @@ pub fn publish(
     request: &Request,
     kind: TopicKind,
 ) -> Outcome {
-    let slot = forward::slot_of(cx, command, request)?.unwrap_or(0);
+    let target = forward::target_of(cx, command, request)?.unwrap_or(cx.home());
     let marks = mark::WRITES | mark::PUBLISHES;
     if cx.hub.directory.was_ever_used() {
-        forward::send(cx, client, slot, marks | mark::PART, request.bytes);
+        forward::send(cx, client, target, marks | mark::PART, request.bytes);
         forward::gather(cx, client, Gather::Publish(kind), request.arg(1));
     } else {
-        forward::send(cx, client, slot, marks, request.bytes);
+        forward::send(cx, client, target, marks, request.bytes);
     }
     Ok(())
 }
@@ -188,14 +188,16 @@ pub fn published(
     out: &mut Vec<u8>,
 ) {
     let Some(counted) = reply.integer() else { return out.extend_from_slice(reply.0) };
-    let pool = &cx.backends.pool(cx.backends.configured[0]).config.name;
+    let pool = &cx.backends.pool(cx.pool_id()).config.name;
     out.integer(cx.hub.directory.receivers(cx.shell, pool, kind, channel).correct(counted, 1));
 }
 
 /// PUBSUB NUMSUB and SHARDNUMSUB
 pub fn count(cx: &mut Context, client: &mut Client, request: &Request, kind: TopicKind) -> Outcome {
     forward::check_pool(cx)?;
-    forward::to_every_shard(cx, client, 0, request.bytes);
+    for shard in cx.pool().shards().to_vec() {
+        forward::send(cx, client, (cx.pool_id(), shard.slot), mark::PART, request.bytes);
+    }
     forward::gather(cx, client, Gather::CountSubscribers(kind), request.bytes);
     Ok(())
 }

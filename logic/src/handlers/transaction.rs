@@ -33,7 +33,7 @@ enum Step {
 
 fn step(cx: &Context, command: &Command) -> Result<Step, &'static str> {
     use Handler::*;
-    let sharded = cx.pool().is_sharded();
+    let sharded = cx.is_sharded();
     match command.handler {
         Forward
         | Container
@@ -92,10 +92,16 @@ pub fn enqueue(
     let Some(transaction) = &mut client.transaction else { return Ok(()) };
     let step =
         step(cx, command).map_err(|reason| errors::refused(&command.full_name(request), reason))?;
-    if let Some(slot) = forward::slot_of(cx, command, request)?
-        && *transaction.target.get_or_insert((cx.pool_id(), slot)) != (cx.pool_id(), slot)
+    if let Some(target) = forward::target_of(cx, command, request)?
+        && *transaction.target.get_or_insert(target) != target
     {
         return Err(CROSS_SLOT.into());
+    }
+    transaction.publishes |= matches!(command.handler, Handler::Publish(_));
+    if transaction.publishes && transaction.target.is_some_and(|(pool, _)| pool != cx.pool_id()) {
+        return Err(
+            "CROSSSLOT Channels are in the default pool, and the transaction's keys are not".into(),
+        );
     }
     if cx.shell.buffer(transaction.commands).len() + request.bytes.len()
         > cx.config.limits.request.bytes
@@ -137,9 +143,9 @@ pub fn exec(cx: &mut Context, client: &mut Client) -> Outcome {
         abandon(cx, client);
         return Err("EXECABORT Transaction discarded because of previous errors.".into());
     }
-    forward::check_pool(cx)?;
+    let (pool, slot) = client.transaction.as_ref().and_then(|it| it.target).unwrap_or(cx.home());
+    forward::check_reachable(cx, pool)?;
     let Some(transaction) = client.transaction.take() else { return Ok(()) };
-    let (pool, slot) = transaction.target.unwrap_or((cx.pool_id(), 0));
     let mut entry = Entry::to_slot(pool, slot, if transaction.edited { mark::PART } else { 0 });
     if let Some(watch) = &client.watch {
         entry.marks |= mark::WATCHED | mark::PRIVATE;
@@ -190,7 +196,7 @@ fn write_transaction(
 }
 
 fn find(cx: &Context, request: &Request) -> Option<Command> {
-    cx.commands.find(request).or_else(|| cx.pool().learned_command(request))
+    cx.commands.find(request).or_else(|| cx.learned_command(request))
 }
 
 /// Puts the proxy's part into the reply to EXEC.
@@ -261,8 +267,8 @@ pub fn watch(
     if client.transaction.is_some() {
         return Err(misplaced(cx, "watch", WATCH_IN_MULTI));
     }
-    let slot = forward::slot_of(cx, command, request).map(|slot| slot.unwrap_or(0));
-    let target = (cx.pool_id(), *slot.as_ref().unwrap_or(&0));
+    let slot = forward::target_of(cx, command, request);
+    let target = slot.as_ref().ok().copied().flatten().unwrap_or(cx.home());
     let watch = client.watch.get_or_insert_with(|| Box::new(Watch { target, ..Watch::default() }));
     let checked = slot.and_then(|_| {
         if watch.target == target || watch.broken { Ok(()) } else { Err(CROSS_SLOT.into()) }
@@ -270,5 +276,5 @@ pub fn watch(
     // A pipelined EXEC may follow, and must not commit unguarded.
     watch.broken |= checked.is_err();
     checked
-        .map(|()| forward::send(cx, client, target.1, mark::PRIVATE | mark::WATCHES, request.bytes))
+        .map(|()| forward::send(cx, client, target, mark::PRIVATE | mark::WATCHES, request.bytes))
 }

@@ -7,11 +7,10 @@
 
 use super::errors::Outcome;
 use super::forward;
-use crate::backends::pool::{Pool, Shard};
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Gather, mark};
 use crate::commands::ShardMerge;
-use crate::context::Context;
+use crate::context::{Context, Target};
 use crate::flow::dispatch;
 use crate::protocol::encode::{Encode, encoded};
 use crate::protocol::request::Request;
@@ -21,11 +20,11 @@ use crate::pubsub::WAIT_KEY;
 const MOST_KEYS_TRIED: u32 = 1 << 18;
 
 pub fn run(cx: &mut Context, client: &mut Client, request: &Request) -> Outcome {
-    forward::check_pool(cx)?;
-    let shards = cx.pool().shards().iter().map(|&shard| key_on(cx.pool(), shard));
+    forward::check_all_pools(cx)?;
+    let shards = cx.shards().into_iter().map(|shard| key_on(cx, shard));
     let keys: Vec<_> =
         shards.collect::<Option<_>>().ok_or("UNAVAILABLE a shard has no slot to write to")?;
-    for (key, slot) in keys {
+    for (key, (pool, slot)) in keys {
         let mut part = encoded(|out| {
             out.command(&["MULTI"])
                 .command(&["SET", &key, ""])
@@ -34,20 +33,18 @@ pub fn run(cx: &mut Context, client: &mut Client, request: &Request) -> Outcome 
         });
         part.extend_from_slice(request.bytes);
         let marks = mark::PART | mark::PRIVATE | mark::BLOCKS | mark::STRICT;
-        dispatch::submit(
-            cx,
-            client,
-            Entry { skip: 4, ..Entry::to_slot(cx.pool_id(), slot, marks) },
-            &part,
-        );
+        dispatch::submit(cx, client, Entry { skip: 4, ..Entry::to_slot(pool, slot, marks) }, &part);
     }
     forward::gather(cx, client, Gather::Shards(ShardMerge::Smallest), &[]);
     Ok(())
 }
 
-fn key_on(pool: &Pool, shard: Shard) -> Option<(String, u16)> {
+fn key_on(cx: &Context, (pool_id, first_slot): Target) -> Option<(String, Target)> {
+    let pool = cx.backends.pool(pool_id);
     (0..MOST_KEYS_TRIED).map(|number| format!("{WAIT_KEY}{number}")).find_map(|key| {
         let slot = pool.slot_of(key.as_bytes());
-        (pool.slots.owner(slot) == Some(shard.node)).then_some((key, slot))
+        // Only a cluster minds which keys a server is given.
+        let slot = if pool.is_cluster() { slot } else { first_slot };
+        (pool.slots.owner(slot) == pool.slots.owner(first_slot)).then_some((key, (pool_id, slot)))
     })
 }

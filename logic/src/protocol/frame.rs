@@ -56,6 +56,18 @@ impl<'a> Frame<'a> {
         self.items().nth(index).unwrap_or_default()
     }
 
+    /// The value of a name in a map, or in a list of names and values.
+    pub fn field(self, name: &str) -> Self {
+        let mut items = self.items();
+        let mut pairs = std::iter::from_fn(|| Some((items.next()?, items.next()?)));
+        pairs.find(|(key, _)| key.text() == Some(name)).map(|(_, value)| value).unwrap_or_default()
+    }
+
+    /// The value of a `name:value` line in the reply to INFO.
+    pub fn info_field(self, name: &str) -> Option<&'a str> {
+        self.text()?.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+    }
+
     fn line(self, kind: u8) -> Option<&'a [u8]> {
         self.0.strip_prefix(&[kind])?.strip_suffix(b"\r\n")
     }

@@ -3,6 +3,7 @@
 
 mod secrets;
 mod text;
+mod tls;
 
 use std::path::{Path, PathBuf};
 
@@ -11,6 +12,7 @@ use respool_abi::{Pair, Settings};
 use respool_config::{Period, Source, Spanned};
 use serde::Deserialize;
 
+pub use self::tls::Tls;
 use crate::logging::{LogFormat, LogLevel};
 use crate::state_dir;
 
@@ -78,6 +80,7 @@ struct ListenerTable {
     /// The logic reads this one.
     #[serde(rename = "protocol")]
     _protocol: Option<String>,
+    tls: Option<Spanned<tls::ListenerTls>>,
 }
 
 /// What only a restart changes.
@@ -85,6 +88,8 @@ struct ListenerTable {
 pub struct Fixed {
     pub workers: usize,
     pub listeners: Vec<String>,
+    /// Which listeners have TLS. Their certificates can be reloaded.
+    pub encrypted: Vec<bool>,
     pub state_dir: PathBuf,
     pub log_format: LogFormat,
     pub log_level: LogLevel,
@@ -92,11 +97,15 @@ pub struct Fixed {
 }
 
 impl Fixed {
+    pub fn same_listeners(&self, other: &Self) -> bool {
+        (&self.listeners, &self.encrypted) == (&other.listeners, &other.encrypted)
+    }
+
     /// The keys in which `other` differs.
     pub fn changes(&self, other: &Self) -> Vec<&'static str> {
         let keys = [
             ("shell.workers", self.workers != other.workers),
-            ("listener", self.listeners != other.listeners),
+            ("listener", !self.same_listeners(other)),
             ("shell.state_dir", self.state_dir != other.state_dir),
             ("shell.log_format", self.log_format != other.log_format),
             ("shell.log_level", self.log_level != other.log_level),
@@ -141,14 +150,21 @@ pub struct Config {
     pub fixed: Fixed,
     pub loading: Loading,
     pub settings: Settings,
+    pub tls: Tls,
 }
 
 impl Config {
-    /// Reads the file, and the secrets that it refers to.
+    /// Reads the file, and the secrets and certificates that it refers to.
     pub fn load(flags: &Flags) -> Result<Self> {
         let (mut config, folder, secret_dirs) = Self::load_without_secrets(flags)?;
         let source = Source { origin: &config.settings.origin, text: &config.settings.text };
         config.settings.secrets = secrets::read_all(source, &folder, &secret_dirs)?.into();
+        let listeners = source.parse::<File>().map_err(|error| anyhow!(error))?.listener;
+        config.tls = Tls::read(
+            source,
+            &folder,
+            &listeners.into_iter().map(|table| table.tls).collect::<Vec<_>>(),
+        )?;
         Ok(config)
     }
 
@@ -182,6 +198,7 @@ impl Config {
             state_dir: path_of(&flags.state_dir, shell.state_dir)?
                 .unwrap_or_else(|| state_dir::default_for(&listeners[0])),
             listeners,
+            encrypted: listener.iter().map(|table| table.tls.is_some()).collect(),
             log_format: flags.log_format.or(shell.log_format).unwrap_or_default(),
             log_level: flags.log_level.or(shell.log_level).unwrap_or_default(),
             stop_timeout: shell.stop_timeout.unwrap_or(Period::from_secs(10)),
@@ -206,7 +223,7 @@ impl Config {
             flags: backend.into_iter().collect(),
             ..Settings::default()
         };
-        Ok((Self { fixed, loading, settings }, folder, secret_dirs))
+        Ok((Self { fixed, loading, settings, tls: Tls::default() }, folder, secret_dirs))
     }
 }
 

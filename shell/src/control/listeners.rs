@@ -17,7 +17,7 @@ use tokio::io::unix::AsyncFd;
 use tracing::warn;
 
 use crate::address;
-use crate::worker::{Accepted, Mail, Process};
+use crate::worker::{Accepted, FULL, Mail, Process};
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -103,13 +103,13 @@ impl Listener {
                 self.spare = None;
                 let refused = self.socket.accept().map(drop);
                 self.spare = File::open("/dev/null").ok();
-                return refused.inspect(|()| self.warn("out of file descriptors"));
+                return refused.inspect(|()| self.warn(FULL));
             }
             accepted => accepted?,
         };
         let open = process.accepted() + 1;
-        if open > process.max_connections {
-            self.warn("at the file limit; raise it with ulimit -n or LimitNOFILE");
+        if process.is_full() {
+            self.warn(FULL);
             return Ok(());
         }
         let local = socket.local_addr().map(|local| address::display(&local)).unwrap_or_default();

@@ -27,6 +27,7 @@ pub enum Request {
     Ask { worker: usize, token: u64, service: String, request: Vec<u8> },
     Resolve { worker: usize, conn: ConnId, name: String },
     Panicked,
+    ReturnMemory,
     WorkerStopped,
 }
 
@@ -42,7 +43,8 @@ pub fn run(
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_all().thread_name("blocking").build()?;
     let addresses = listeners.iter().map(|listener| listener.address.clone()).collect();
-    let services = Arc::new(Services { process, upgrader, addresses });
+    let resolver = Arc::new(Resolver::default());
+    let services = Arc::new(Services { process, upgrader, resolver, addresses });
     let outcome = runtime.block_on(serve(services, listeners, state_dir, requests, stop_timeout));
     // A name lookup cannot be cancelled, and must not hold up the exit.
     runtime.shutdown_background();
@@ -95,7 +97,6 @@ async fn serve(
 
 /// Returns when every worker has stopped.
 async fn answer_workers(services: Arc<Services>, mut requests: UnboundedReceiver<Request>) {
-    let resolver = Arc::new(Resolver::new(services.process.clone()));
     let mut running = services.process.workers.len();
     while running > 0
         && let Some(request) = requests.recv().await
@@ -109,8 +110,16 @@ async fn answer_workers(services: Arc<Services>, mut requests: UnboundedReceiver
                     services.process.workers[worker].send(Mail::Answer { token, result });
                 });
             }
-            Request::Resolve { worker, conn, name } => resolver.resolve(worker, conn, name),
+            Request::Resolve { worker, conn, name } => {
+                let services = services.clone();
+                tokio::spawn(async move {
+                    let addresses =
+                        services.resolver.resolve(name).await.map_err(std::io::Error::other);
+                    services.process.workers[worker].send(Mail::Resolved { conn, addresses });
+                });
+            }
             Request::Panicked => services.upgrader.notice_panic(),
+            Request::ReturnMemory => _ = tokio::task::spawn_blocking(crate::system::return_memory),
             Request::WorkerStopped => running -= 1,
         }
     }

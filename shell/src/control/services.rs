@@ -6,12 +6,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Value, json};
 
+use super::names::Resolver;
+use crate::address;
 use crate::upgrade::{Change, UpgraderHandle};
 use crate::worker::Process;
 
 pub struct Services {
     pub process: Arc<Process>,
     pub upgrader: UpgraderHandle,
+    pub resolver: Arc<Resolver>,
     /// Where the listeners are bound.
     pub addresses: Vec<String>,
 }
@@ -23,6 +26,7 @@ impl Services {
             "rollback" => Change::Rollback,
             "reload" => Change::Reload,
             "generations" => return Ok(self.upgrader.generations()),
+            "resolve" => return self.resolve(request).await,
             "status" => {
                 // It may have to hash the configured library.
                 let services = self.clone();
@@ -33,6 +37,14 @@ impl Services {
         };
         let order = serde_json::from_slice(request).map_err(|e| format!("bad request: {e}"))?;
         self.upgrader.submit(change, order).await
+    }
+
+    async fn resolve(&self, request: &[u8]) -> Result<Value, String> {
+        let request: Value = serde_json::from_slice(request).unwrap_or_default();
+        let name = request["name"].as_str().ok_or("bad request: no name")?;
+        let addresses: Vec<_> =
+            self.resolver.resolve(name.into()).await?.iter().map(address::display).collect();
+        Ok(json!({ "name": name, "addresses": addresses }))
     }
 
     fn status(&self) -> Value {
@@ -49,6 +61,7 @@ impl Services {
             "connections": process.accepted(),
             "connections_by_worker": workers().map(|w| w.accepted.load(Relaxed)).collect::<Value>(),
             "max_connections": process.max_connections,
+            "buffered_bytes": process.buffered_bytes(),
             "held_buffers": workers().map(|w| w.held_buffers.load(Relaxed)).sum::<usize>(),
         });
         status.extend(rest.as_object().cloned().unwrap_or_default());

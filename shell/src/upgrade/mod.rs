@@ -25,7 +25,7 @@ use tracing::{error, info, warn};
 use self::history::{History, RestartCheck};
 use self::loader::Code;
 pub use self::loader::Loader;
-use crate::config::{Config, Fixed, Flags, Loading};
+use crate::config::{Config, Fixed, Flags, Loading, Tls};
 use crate::logging::printable;
 use crate::shared::lock;
 use crate::worker::{Barrier, Mail, Process, SwapOrder};
@@ -41,6 +41,10 @@ pub struct Generation {
 }
 
 impl Generation {
+    fn new(number: u64, code: Code) -> Arc<Self> {
+        Arc::new(Self { number, code, panics: 0.into() })
+    }
+
     fn version(&self) -> &str {
         &self.code.library.description.version
     }
@@ -51,15 +55,12 @@ impl Generation {
 pub struct Plan {
     pub generation: Arc<Generation>,
     settings: Arc<Settings>,
+    pub tls: Arc<Tls>,
 }
 
 impl Plan {
-    fn new(number: u64, code: Code, settings: Arc<Settings>) -> Self {
-        Self { generation: Arc::new(Generation { number, code, panics: 0.into() }), settings }
-    }
-
-    pub fn first(loader: &mut Loader, config: &Config) -> Result<Self> {
-        let Config { loading, settings, .. } = config;
+    pub fn first(loader: &mut Loader, config: &mut Config) -> Result<Self> {
+        let Config { loading, settings, tls, .. } = config;
         let code = match loading.configured_logic() {
             Some(path) => loader.load(&path, loading, settings).map_err(|cause| {
                 match cause.to_string().strip_prefix(probe::REJECTS_CONFIG) {
@@ -69,7 +70,8 @@ impl Plan {
             })?,
             None => Code::built_in()?,
         };
-        let plan = Self::new(1, code, Arc::new(settings.clone()));
+        let (settings, tls) = (Arc::new(settings.clone()), Arc::new(std::mem::take(tls)));
+        let plan = Self { generation: Generation::new(1, code), settings, tls };
         plan.start(probe::TRIAL).map_err(|cause| anyhow!(cause))?;
         Ok(plan)
     }
@@ -78,8 +80,8 @@ impl Plan {
         self.generation.code.library.start(&self.settings, placement)
     }
 
-    fn with_settings(&self, settings: Arc<Settings>) -> Self {
-        Self { generation: self.generation.clone(), settings }
+    fn with_code_of(&self, generation: Arc<Generation>) -> Self {
+        Self { generation, ..self.clone() }
     }
 }
 
@@ -241,14 +243,14 @@ impl Upgrader {
 
     fn load_and_swap(&mut self, path: &Path, force: bool) -> Result<(Plan, u64)> {
         let code = self.loader.load(path, &self.rules, &self.current.settings)?;
-        let plan = Plan::new(self.last_number + 1, code, self.current.settings.clone());
+        let plan = self.current.with_code_of(Generation::new(self.last_number + 1, code));
         let pause_us = self.swap(&plan, force)?;
         Ok((plan, pause_us))
     }
 
     fn roll_back(&mut self, order: &Order) -> Result<Value> {
         let previous = self.previous.clone().context("there is no previous generation")?;
-        let with_newest = previous.with_settings(self.current.settings.clone());
+        let with_newest = self.current.with_code_of(previous.generation.clone());
         let (plan, warning) = match with_newest.start(probe::TRIAL) {
             Ok(_) => (with_newest, None),
             Err(cause) => {
@@ -277,8 +279,12 @@ impl Upgrader {
     }
 
     fn reload(&mut self, order: &Order) -> Result<Value> {
-        let Config { fixed, loading, settings } = Config::load(&self.flags)?;
-        let plan = self.current.with_settings(Arc::new(settings));
+        let Config { fixed, loading, settings, mut tls } = Config::load(&self.flags)?;
+        if !self.fixed.same_listeners(&fixed) {
+            tls.keep_listeners_of(&self.current.tls);
+        }
+        let plan =
+            Plan { settings: Arc::new(settings), tls: Arc::new(tls), ..self.current.clone() };
         plan.start(probe::TRIAL).map_err(|cause| anyhow!(cause))?;
         let pause_us = self.swap(&plan, false)?;
         lock(&self.published.history).rules = loading.clone();

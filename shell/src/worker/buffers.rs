@@ -7,6 +7,7 @@ const SMALLEST: usize = 64;
 const CLASSES: usize = 13;
 const LARGEST: usize = SMALLEST << (CLASSES - 1);
 const MAX_POOLED_BYTES: usize = 32 << 20;
+const BURST_BYTES: usize = 4 << 20;
 const FIRST_QUEUE_CAPACITY: usize = 1024;
 
 /// Recycles buffers, so that steady traffic allocates nothing and an idle connection has none.
@@ -14,6 +15,10 @@ const FIRST_QUEUE_CAPACITY: usize = 1024;
 pub struct Pool {
     classes: [Class; CLASSES],
     pooled_bytes: usize,
+    /// The capacity of the buffers that are out.
+    pub used_bytes: usize,
+    /// The most that was used and pooled since memory last went back to the system.
+    peak_bytes: usize,
 }
 
 #[derive(Default)]
@@ -27,9 +32,11 @@ impl Pool {
     #[inline]
     fn take(&mut self, capacity: usize) -> Vec<u8> {
         if capacity > LARGEST {
+            self.used_bytes += capacity;
             return Vec::with_capacity(capacity);
         }
         let capacity = capacity.max(SMALLEST).next_power_of_two();
+        self.used_bytes += capacity;
         let class = &mut self.classes[(capacity / SMALLEST).ilog2() as usize];
         let Some(bytes) = class.free.pop() else { return Vec::with_capacity(capacity) };
         class.unused = class.unused.min(class.free.len());
@@ -40,6 +47,8 @@ impl Pool {
     #[inline]
     pub fn give(&mut self, mut bytes: Vec<u8>) {
         let capacity = bytes.capacity();
+        self.peak_bytes = self.peak_bytes.max(self.used_bytes + self.pooled_bytes);
+        self.used_bytes -= capacity;
         if (SMALLEST..=LARGEST).contains(&capacity) && self.pooled_bytes < MAX_POOLED_BYTES {
             bytes.clear();
             self.pooled_bytes += capacity;
@@ -58,21 +67,30 @@ impl Pool {
     fn grow(&mut self, bytes: &mut Vec<u8>, needed: usize) {
         if bytes.capacity() > LARGEST {
             // The allocator remaps large blocks without copying them.
-            return bytes.reserve_exact(needed.max(bytes.capacity() / 2 * 3) - bytes.len());
+            let old = bytes.capacity();
+            bytes.reserve_exact(needed.max(old + old / 4) - bytes.len());
+            return self.used_bytes += bytes.capacity() - old;
         }
         let mut larger = self.take(needed.max(bytes.capacity() * 4).max(FIRST_QUEUE_CAPACITY));
         larger.extend_from_slice(bytes);
         self.give(std::mem::replace(bytes, larger));
     }
 
-    /// Frees the buffers that nobody needed since the last call.
-    pub fn trim(&mut self) {
+    /// Frees the buffers that nobody needed since the last call. Returns whether so much has
+    /// been freed that the allocator should give it back to the system.
+    pub fn trim(&mut self) -> bool {
         for (index, class) in self.classes.iter_mut().enumerate() {
             class.free.drain(..class.unused);
             self.pooled_bytes -= class.unused * (SMALLEST << index);
             class.free.shrink_to(class.free.len() * 2);
             class.unused = class.free.len();
         }
+        let now_bytes = self.used_bytes + self.pooled_bytes;
+        let burst_ended = self.peak_bytes > now_bytes * 2 + BURST_BYTES;
+        if burst_ended {
+            self.peak_bytes = now_bytes;
+        }
+        burst_ended
     }
 
     pub fn is_empty(&self) -> bool {
@@ -223,6 +241,7 @@ mod tests {
         pool.trim();
         pool.trim();
         assert!(pool.is_empty());
+        assert_eq!(pool.used_bytes, 0);
     }
 
     #[test]

@@ -25,6 +25,7 @@ pub struct Conn {
     pub id: ConnId,
     pub phase: Phase,
     pub socket: Option<Socket>,
+    pub tls: Option<Box<rustls::Connection>>,
     pub input: Queue,
     pub output: Queue,
     pub record: Box<[u8]>,
@@ -40,6 +41,7 @@ pub struct Conn {
 
     pub opened_us: u64,
     pub last_input_us: u64,
+    pub last_output_us: u64,
     pub received_bytes: u64,
     pub sent_bytes: u64,
     /// When delayed output must go, or a closing connection is given up. Zero for neither.
@@ -71,7 +73,12 @@ impl Conn {
         matches!(self.phase, Phase::Dialing | Phase::Open | Phase::Failed)
     }
 
+    pub fn has_unsent(&self) -> bool {
+        !self.output.is_empty() || self.tls.as_ref().is_some_and(|tls| tls.wants_write())
+    }
+
     pub fn info(&self) -> ConnInfo {
+        let certificate = self.tls.as_ref().and_then(|tls| tls.peer_certificates()?.first());
         ConnInfo {
             serial: self.serial,
             listener: self.listener,
@@ -79,10 +86,12 @@ impl Conn {
             local: (*self.local).into(),
             opened_us: self.opened_us,
             last_input_us: self.last_input_us,
+            last_output_us: self.last_output_us,
             input_bytes: self.input.len() as u64,
             output_bytes: self.output.len() as u64,
             received_bytes: self.received_bytes,
             sent_bytes: self.sent_bytes,
+            certificate: certificate.map(|der| der.as_ref().into()).unwrap_or_default(),
         }
     }
 }

@@ -52,8 +52,9 @@ impl Host for WorkerHost {
         self.timers.set(token, at_us.max(self.sockets.now_us + 1));
     }
 
-    fn connect(&mut self, address: &str) -> ConnId {
-        self.sockets.dial(address)
+    fn connect(&mut self, address: &str, tls: &str, host: &str) -> ConnId {
+        self.sockets
+            .dial(address, (!tls.is_empty()).then(|| self.plan.tls.dial(tls, host)).transpose())
     }
 
     fn write(&mut self, conn: ConnId, bytes: &[u8]) -> usize {
@@ -144,6 +145,15 @@ impl Host for WorkerHost {
 
     fn release(&mut self, buffer: BufferId) {
         self.sockets.pool.give(self.held.take(buffer));
+    }
+
+    fn buffered_bytes(&mut self, all_workers: bool) -> u64 {
+        let own = self.sockets.pool.used_bytes;
+        if !all_workers {
+            return own as u64;
+        }
+        self.sockets.handle().buffered_bytes.store(own, Relaxed);
+        self.process.buffered_bytes() as u64
     }
 
     fn get_shared(&mut self, name: &str) -> SharedRecord {

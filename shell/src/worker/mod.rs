@@ -11,6 +11,7 @@ mod process;
 mod sockets;
 mod swap;
 mod timers;
+mod tls;
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -23,7 +24,7 @@ use respool_abi::{ConnId, Event, Host, Instance};
 use tracing::{error, warn};
 
 use self::host::WorkerHost;
-pub use self::process::{Accepted, Mail, Process};
+pub use self::process::{Accepted, FULL, Mail, Process};
 use self::process::{EventLoop, MAIL_TOKEN};
 use self::sockets::{DIALED_READ_BYTES, Notice, Sockets};
 use self::swap::SwapReport;
@@ -81,7 +82,7 @@ impl Worker {
 
     fn serve(&mut self) {
         let mut events = Events::with_capacity(EVENTS_PER_TURN);
-        let mut scratch = vec![0; DIALED_READ_BYTES];
+        let (mut scratch, mut decrypted) = (vec![0; DIALED_READ_BYTES], Vec::new());
         let mut reading = Vec::new();
         self.dispatch(Event::Started);
         while !(self.host.stopping && self.host.sockets.handle().accepted.load(Relaxed) == 0) {
@@ -90,9 +91,9 @@ impl Worker {
             // A connection is announced before its first bytes.
             self.deliver_notices();
             for id in reading.drain(..) {
-                let count = self.host.sockets.read(id, &mut scratch);
-                if count > 0 {
-                    self.deliver_input(id, &scratch[..count]);
+                let fresh = self.host.sockets.receive(id, &mut scratch, &mut decrypted);
+                if !fresh.is_empty() {
+                    self.deliver_input(id, fresh);
                 }
             }
             self.deliver_mail();
@@ -146,6 +147,7 @@ impl Worker {
         }
         sockets.flush();
         sockets.handle().held_buffers.store(self.host.held.count(), Relaxed);
+        sockets.handle().buffered_bytes.store(sockets.pool.used_bytes, Relaxed);
         if sockets.now_us >= self.next_tidy_us {
             self.next_tidy_us = sockets.now_us + TIDY_EVERY_US;
             if self.host.held.count() == 0 {
@@ -216,7 +218,7 @@ impl Worker {
         match mail {
             Mail::Accepted(accepted) => {
                 let open = accepted.open;
-                match self.host.sockets.adopt(accepted) {
+                match self.host.sockets.adopt(accepted, &self.host.plan.tls) {
                     Ok(conn) => self.notify(conn, Event::Accepted { conn, open }),
                     Err(error) => warn!("cannot take a new connection: {error}"),
                 }

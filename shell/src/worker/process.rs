@@ -19,6 +19,7 @@ pub const MAIL_TOKEN: Token = Token(0);
 /// The limit on the logic's unread messages to one worker. Other mail is bounded by its source.
 const MAX_POSTED_BYTES: usize = 64 << 20;
 const POST_OVERHEAD: usize = 64;
+pub const FULL: &str = "out of file descriptors; raise the limit with ulimit -n or LimitNOFILE";
 
 pub enum Mail {
     Accepted(Accepted),
@@ -46,8 +47,10 @@ pub struct WorkerHandle {
     posted_bytes: AtomicUsize,
     /// Accepted connections that are open or on their way to the worker.
     pub accepted: AtomicU64,
-    /// Buffers held by the logic, as of the last turn.
+    pub dialed: AtomicU64,
+    /// Buffers held by the logic, and the memory in buffers of any kind, as of the last turn.
     pub held_buffers: AtomicUsize,
+    pub buffered_bytes: AtomicUsize,
     /// How many connection records there are of each state version.
     pub record_versions: Mutex<BTreeMap<u32, usize>>,
 }
@@ -105,7 +108,9 @@ impl Process {
                 waker: Waker::new(poll.registry(), MAIL_TOKEN)?,
                 posted_bytes: AtomicUsize::new(0),
                 accepted: AtomicU64::new(0),
+                dialed: AtomicU64::new(0),
                 held_buffers: AtomicUsize::new(0),
+                buffered_bytes: AtomicUsize::new(0),
                 record_versions: Mutex::default(),
             });
             loops.push(EventLoop { poll, mail: receiver });
@@ -133,6 +138,17 @@ impl Process {
 
     pub fn accepted(&self) -> u64 {
         self.workers.iter().map(|worker| worker.accepted.load(Relaxed)).sum()
+    }
+
+    /// Connections stop short of the file limit, so that an upgrade and the control socket still
+    /// find descriptors.
+    pub fn is_full(&self) -> bool {
+        let dialed: u64 = self.workers.iter().map(|worker| worker.dialed.load(Relaxed)).sum();
+        self.accepted() + dialed >= self.max_connections
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        self.workers.iter().map(|worker| worker.buffered_bytes.load(Relaxed)).sum()
     }
 
     pub fn placement(&self, worker: usize) -> Placement {

@@ -16,8 +16,10 @@ use socket2::{SockAddr, Socket, TcpKeepalive, Type};
 
 use super::buffers::Pool;
 use super::conn::{Conn, Conns, Phase};
-use super::process::{Accepted, Process, WorkerHandle};
+use super::process::{Accepted, FULL, Process, WorkerHandle};
+use super::tls;
 use crate::address;
+use crate::config::Tls;
 use crate::control::Request;
 use crate::shared::lock;
 
@@ -30,6 +32,7 @@ const DELAY_BYTES: usize = 32 << 10;
 /// A closed connection is dropped if its peer takes none of the output for this long.
 const FLUSH_PATIENCE_US: u64 = 30_000_000;
 const LINGER_US: u64 = 1_000_000;
+const HANDSHAKE_US: u64 = 10_000_000;
 const DIALED_KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(15)).with_interval(Duration::from_secs(5));
 
@@ -51,6 +54,8 @@ pub struct Sockets {
     /// Connections whose output is waiting for more, by deadline.
     delayed: VecDeque<(u64, ConnId)>,
     closing: Vec<ConnId>,
+    /// Accepted TLS connections, by the deadline of their handshake.
+    handshakes: VecDeque<(u64, ConnId)>,
     registry: Registry,
     process: Arc<Process>,
     worker: usize,
@@ -67,6 +72,7 @@ impl Sockets {
             write_list: Vec::new(),
             delayed: VecDeque::new(),
             closing: Vec::new(),
+            handshakes: VecDeque::new(),
             registry,
             process,
             worker,
@@ -77,7 +83,7 @@ impl Sockets {
         &self.process.workers[self.worker]
     }
 
-    pub fn adopt(&mut self, accepted: Accepted) -> io::Result<ConnId> {
+    pub fn adopt(&mut self, accepted: Accepted, settings: &Tls) -> io::Result<ConnId> {
         let descriptor = accepted.socket.as_raw_fd();
         let id = self.conns.insert(Conn {
             phase: Phase::Open,
@@ -93,13 +99,32 @@ impl Sockets {
         // Writability is polled only once a send has not fit: it would wake the loop for nothing.
         let polled =
             self.registry.register(&mut SourceFd(&descriptor), token(id), Interest::READABLE);
-        polled.map(|()| id).inspect_err(|_| self.remove(id))
+        let tls = polled.and_then(|()| {
+            settings.accept(accepted.listener).transpose().map_err(io::Error::other)
+        });
+        if let (Some(tls), Some(conn)) =
+            (tls.inspect_err(|_| self.remove(id))?, self.conns.get_mut(id))
+        {
+            conn.tls = Some(Box::new(tls));
+            self.handshakes.push_back((self.now_us + HANDSHAKE_US, id));
+        }
+        Ok(id)
     }
 
-    pub fn dial(&mut self, name: &str) -> ConnId {
-        let conn = Conn { peer: name.into(), opened_us: self.now_us, ..Conn::default() };
-        let id = self.conns.insert(conn);
-        match address::parse_literal(name) {
+    pub fn dial(&mut self, name: &str, tls: anyhow::Result<Option<rustls::Connection>>) -> ConnId {
+        let (tls, unusable) = match tls {
+            Ok(_) if self.process.is_full() => (None, Some(Err(io::Error::other(FULL)))),
+            Ok(tls) => (tls.map(Box::new), None),
+            Err(cause) => (None, Some(Err(io::Error::other(cause)))),
+        };
+        let id = self.conns.insert(Conn {
+            tls,
+            peer: name.into(),
+            opened_us: self.now_us,
+            ..Conn::default()
+        });
+        self.handle().dialed.fetch_add(1, Relaxed);
+        match unusable.or_else(|| address::parse_literal(name)) {
             Some(literal) => self.resolved(id, literal.map(|address| vec![address])),
             None => {
                 let (worker, name) = (self.worker, name.into());
@@ -125,7 +150,7 @@ impl Sockets {
         while let Some(address) = conn.fallbacks.pop() {
             match start_connecting(&self.registry, id, &address) {
                 Ok(socket) => {
-                    conn.socket = Some(socket);
+                    (conn.socket, conn.peer) = (Some(socket), address::display(&address).into());
                     return;
                 }
                 Err(error) => last_error = error,
@@ -179,11 +204,45 @@ impl Sockets {
         }
     }
 
-    /// Reads once. Returns how many bytes of `scratch` are for the logic.
-    pub fn read(&mut self, id: ConnId, scratch: &mut [u8]) -> usize {
+    /// Reads once, and returns the bytes that are for the logic.
+    pub fn receive<'a>(
+        &mut self,
+        id: ConnId,
+        scratch: &'a mut [u8],
+        plain: &'a mut Vec<u8>,
+    ) -> &'a [u8] {
+        let count = self.read(id, scratch);
+        let Some(conn) = self.conns.get_mut(id).filter(|_| count > 0) else { return &[] };
+        let Some(session) = &mut conn.tls else { return &scratch[..count] };
+        plain.clear();
+        match tls::decrypt(session, &scratch[..count], plain) {
+            Ok(ended) => {
+                if ended {
+                    conn.input_ended = true;
+                    self.notices.push_back(Notice::InputEnded(id));
+                }
+                // The handshake may have an answer, or have let the output go.
+                if conn.has_unsent() {
+                    self.want_write(id);
+                }
+            }
+            Err(error) => {
+                // The peer gets the alert that says why.
+                conn.output.clear(&mut self.pool);
+                let _ = send_output(conn, &mut self.pool, &self.registry, self.now_us);
+                self.fail(id, error);
+            }
+        }
+        plain
+    }
+
+    fn read(&mut self, id: ConnId, scratch: &mut [u8]) -> usize {
         let Some(conn) = self.conns.get_mut(id) else { return 0 };
         conn.in_read_list = false;
-        let Some(mut socket) = conn.socket.as_ref().filter(|_| !conn.paused) else { return 0 };
+        let Some(mut socket) = conn.socket.as_ref().filter(|_| !conn.paused && !conn.input_ended)
+        else {
+            return 0;
+        };
         let share = if conn.is_accepted() { ACCEPTED_READ_BYTES } else { DIALED_READ_BYTES };
         match socket.read(&mut scratch[..share]) {
             Ok(0) => {
@@ -199,7 +258,9 @@ impl Sockets {
                 conn.received_bytes += count as u64;
                 // A short read emptied the socket, which saves the read that would say so.
                 conn.readable = count == share || conn.hung_up;
-                let for_logic = if conn.phase == Phase::Open { count } else { 0 };
+                // A closed connection may still have to finish its handshake to get its last words out.
+                let handshaking = conn.tls.as_ref().is_some_and(|tls| tls.is_handshaking());
+                let for_logic = if conn.phase == Phase::Open || handshaking { count } else { 0 };
                 self.want_read(id);
                 return for_logic;
             }
@@ -267,9 +328,9 @@ impl Sockets {
         if let Err(error) = send_output(conn, &mut self.pool, &self.registry, self.now_us) {
             return self.fail(id, error);
         }
-        if conn.output.is_empty() && conn.phase == Phase::Flushing {
+        if !conn.has_unsent() && conn.phase == Phase::Flushing {
             self.linger(id);
-        } else if conn.output.is_empty() && std::mem::take(&mut conn.wants_drained) {
+        } else if !conn.has_unsent() && std::mem::take(&mut conn.wants_drained) {
             self.notices.push_back(Notice::Drained(id));
         }
     }
@@ -291,6 +352,10 @@ impl Sockets {
 
     fn linger(&mut self, id: ConnId) {
         let Some(conn) = self.conns.get_mut(id) else { return };
+        if let Some(session) = &mut conn.tls {
+            session.send_close_notify();
+            let _ = send_output(conn, &mut self.pool, &self.registry, self.now_us);
+        }
         let may_send_more = conn.readable || self.now_us - conn.last_input_us < LINGER_US;
         let half_closed = |socket: &Socket| socket.shutdown(Shutdown::Write).is_ok();
         if !conn.input_ended && may_send_more && conn.socket.as_ref().is_some_and(half_closed) {
@@ -317,9 +382,8 @@ impl Sockets {
         let Some(mut conn) = self.conns.remove(id) else { return };
         conn.input.clear(&mut self.pool);
         conn.output.clear(&mut self.pool);
-        if conn.is_accepted() {
-            self.handle().accepted.fetch_sub(1, Relaxed);
-        }
+        let handle = self.handle();
+        if conn.is_accepted() { &handle.accepted } else { &handle.dialed }.fetch_sub(1, Relaxed);
     }
 
     pub fn set_record(&mut self, id: ConnId, bytes: &[u8], state_version: u32) {
@@ -345,11 +409,25 @@ impl Sockets {
             keep
         });
         self.closing = closing;
-        self.pool.trim();
+        while let Some((_, id)) =
+            self.handshakes.pop_front_if(|(deadline_us, _)| *deadline_us <= self.now_us)
+        {
+            if self
+                .conns
+                .get(id)
+                .and_then(|conn| conn.tls.as_ref())
+                .is_some_and(|tls| tls.is_handshaking())
+            {
+                self.fail(id, io::Error::other("TLS: no handshake within 10 seconds"));
+            }
+        }
+        if self.pool.trim() {
+            self.process.tell_control(Request::ReturnMemory);
+        }
     }
 
     pub fn needs_tidying(&self) -> bool {
-        !self.closing.is_empty() || !self.pool.is_empty()
+        !self.closing.is_empty() || !self.handshakes.is_empty() || !self.pool.is_empty()
     }
 
     /// When the next turn must start at the latest, even if no socket is ready.
@@ -386,18 +464,27 @@ fn send_output(
     registry: &Registry,
     now_us: u64,
 ) -> io::Result<()> {
-    let ready = !conn.write_blocked && !conn.output.is_empty();
+    let ready = !conn.write_blocked && conn.has_unsent();
     let Some(socket) = conn.socket.as_ref().filter(|_| ready) else { return Ok(()) };
-    let count = match socket.send_with_flags(conn.output.as_slice(), libc::MSG_NOSIGNAL) {
-        Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
-        sent => sent?,
+    let (count, blocked) = match &mut conn.tls {
+        Some(session) => {
+            (tls::send(session, socket, &mut conn.output, pool)?, session.wants_write())
+        }
+        None => {
+            let count = match socket.send_with_flags(conn.output.as_slice(), libc::MSG_NOSIGNAL) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
+                sent => sent?,
+            };
+            conn.output.consume(pool, count);
+            (count, !conn.output.is_empty())
+        }
     };
     conn.sent_bytes += count as u64;
-    conn.output.consume(pool, count);
+    conn.last_output_us = now_us;
     if count > 0 && conn.phase == Phase::Flushing {
         conn.deadline_us = now_us + FLUSH_PATIENCE_US;
     }
-    conn.write_blocked = !conn.output.is_empty();
+    conn.write_blocked = blocked;
     if conn.write_blocked {
         // Registering again also re-arms the edge, in case the socket has room by now.
         let both = Interest::READABLE | Interest::WRITABLE;

@@ -1,4 +1,4 @@
-//! The process's supply of file descriptors.
+//! The process's supply of file descriptors and of memory.
 
 use std::fs::File;
 
@@ -11,7 +11,7 @@ const RESERVED_PER_WORKER: u64 = 3;
 const TABLE_SIZE: u64 = 65_536;
 
 /// Raises the soft limit to the hard one. Returns how many connections then fit.
-pub fn raise_limit(workers: usize) -> u64 {
+pub fn raise_file_limit(workers: usize) -> u64 {
     let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
     let limit = if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft };
     grow_table(limit.min(TABLE_SIZE));
@@ -25,5 +25,27 @@ fn grow_table(size: u64) {
         && let Ok(high) = fcntl(&file, FcntlArg::F_DUPFD_CLOEXEC(size as i32 - 1))
     {
         let _ = nix::unistd::close(high);
+    }
+}
+
+/// glibc keeps freed memory in the middle of its heaps until it is asked to let go.
+pub fn return_memory() {
+    #[cfg(target_env = "gnu")]
+    #[allow(unsafe_code, reason = "a call into the C library")]
+    // SAFETY: it takes no pointer, and may be called from any thread at any time.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+/// glibc raises this bound as large blocks are freed, up to 32 MiB, and then keeps twice that in
+/// each thread's heap for good.
+pub fn keep_large_blocks_mapped() {
+    #[cfg(target_env = "gnu")]
+    #[allow(unsafe_code, reason = "a call into the C library")]
+    // SAFETY: it takes no pointer, and is called before there are threads.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
     }
 }
