@@ -51,6 +51,11 @@ pub fn logic() -> PathBuf {
     built("librespool_logic.so")
 }
 
+/// For `LD_PRELOAD`. `tests/resolver` says how to steer it.
+pub fn resolver() -> PathBuf {
+    built("librespool_resolver.so")
+}
+
 /// The real logic with one fault. `tests/faulty` lists them.
 pub fn faulty(fault: &str) -> Vec<u8> {
     const MARKER: &[u8] = b"RESPOOL-FAULT:";

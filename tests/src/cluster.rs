@@ -1,5 +1,7 @@
 //! A real Redis Cluster.
 
+use std::time::Instant;
+
 use crate::process::Port;
 use crate::{Flavor, Redis, wait_until};
 
@@ -14,7 +16,9 @@ pub fn slot_of(key: &str) -> u16 {
 /// `b`, `c` and `a` are on nodes 0, 1 and 2.
 pub struct Cluster {
     pub nodes: Vec<Redis>,
+    pub tls_ports: Vec<Port>,
     bus_ports: Vec<Port>,
+    tls: bool,
     flavor: Flavor,
     arguments: Vec<String>,
 }
@@ -25,8 +29,23 @@ impl Cluster {
     }
 
     pub fn start_with(flavor: Flavor, arguments: &[&str]) -> Self {
-        let arguments = arguments.iter().map(|&it| it.to_owned()).collect();
-        let mut cluster = Self { nodes: Vec::new(), bus_ports: Vec::new(), flavor, arguments };
+        Self::form(flavor, arguments.iter().map(|&it| it.to_owned()).collect(), false)
+    }
+
+    /// Its nodes announce their TLS ports, and keep a plain one for the harness.
+    pub fn start_with_tls(arguments: &[String]) -> Self {
+        Self::form(Flavor::Redis, arguments.into(), true)
+    }
+
+    fn form(flavor: Flavor, arguments: Vec<String>, tls: bool) -> Self {
+        let mut cluster = Self {
+            nodes: Vec::new(),
+            tls_ports: Vec::new(),
+            bus_ports: Vec::new(),
+            flavor,
+            arguments,
+            tls,
+        };
         for (index, range) in ["0 5460", "5461 10922", "10923 16383"].into_iter().enumerate() {
             let mut client = cluster.spawn_node().client();
             client.ok(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
@@ -42,6 +61,10 @@ impl Cluster {
         let bus_number = bus.number.to_string();
         let mut arguments = vec!["--cluster-enabled", "yes", "--cluster-port", &bus_number];
         arguments.extend(self.arguments.iter().map(String::as_str));
+        self.tls_ports.extend(self.tls.then(Port::claim));
+        let tls_port = self.tls_ports.last().map(|port| port.number.to_string());
+        arguments
+            .extend(tls_port.iter().flat_map(|port| ["--tls-cluster", "yes", "--tls-port", port]));
         self.nodes.push(Redis::start_with(self.flavor, &arguments));
         self.bus_ports.push(bus);
         &self.nodes[self.nodes.len() - 1]
@@ -90,6 +113,36 @@ impl Cluster {
                     && !nodes.text().contains("handshake")
             });
         }
+    }
+
+    /// Waits until all nodes serve and name the same primary for every slot.
+    pub fn wait_until_agreed(&self) {
+        let primaries = |node: &Redis| {
+            let slots = node.client().run("CLUSTER SLOTS");
+            slots.items().iter().map(|range| range.items()[..3].to_vec()).collect::<Vec<_>>()
+        };
+        wait_until("the nodes agree", || {
+            self.nodes.iter().all(|node| primaries(node) == primaries(&self.nodes[0]))
+        });
+        self.wait_until_settled();
+    }
+
+    /// `mode` is empty for a planned failover, or `TAKEOVER`.
+    pub fn fail_over(&self, replica: usize, mode: &str) {
+        let mut client = self.nodes[replica].client();
+        wait_until("the replica is promoted", || {
+            if client.run("INFO replication").info_field("role") == "master" {
+                return true;
+            }
+            // A planned failover is given up if it takes five seconds, and then has to be asked for again.
+            client.run(format!("CLUSTER FAILOVER {mode}").trim_end());
+            let asked = Instant::now();
+            wait_until("it ends", || {
+                client.run("INFO replication").info_field("role") == "master"
+                    || asked.elapsed().as_secs() > 5
+            });
+            false
+        });
     }
 
     pub fn id(&self, node: usize) -> String {

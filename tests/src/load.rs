@@ -63,6 +63,12 @@ impl Drop for CountingLoad {
 }
 
 fn count(mut client: Client, keys: &[String], stop: &AtomicBool, rounds: &AtomicU64) {
+    #[allow(unsafe_code, reason = "a system call")]
+    // SAFETY: it takes no pointer. It lowers this thread's priority, so that the load takes only
+    // the time that the rest of the test leaves.
+    unsafe {
+        libc::nice(10);
+    }
     let round: Vec<u8> = keys.iter().flat_map(|key| encode(&["INCR", key])).collect();
     let (mut sent, mut answered) = (0, 0);
     loop {

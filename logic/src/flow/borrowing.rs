@@ -31,6 +31,8 @@ fn link_to(client: &Client, place: Place) -> Option<ConnId> {
 }
 
 fn borrow(cx: &mut Context, client: &mut Client, place: Place) -> Option<ConnId> {
+    // Clients that each kept one link while waiting for another could wait for ever.
+    return_unneeded(cx, client);
     let limit = cx.config.limits.private_links.div_ceil(cx.placement.workers as usize);
     let link = cx.backends.lend_link(cx.shell, place, client.conn(), limit)?;
     link.switch_to(cx.shell, client.session.profile);
@@ -71,15 +73,21 @@ pub fn run_on_each(cx: &mut Context, client: &Client, errand: Errand, words: &[&
     }
 }
 
-/// Gives back the links that a client with nothing in flight does not need.
+/// Gives back the links that are doing nothing for the client.
 pub fn return_unneeded(cx: &mut Context, client: &mut Client) {
-    if client.session.tracking.is_none() {
+    if client.session.tracking.is_some() {
+        return;
+    }
+    client.borrowed.retain(|&(_, conn)| {
         // Only a broken watch can have left something behind on another link.
-        let needed = |conn| client.watch.as_ref().is_some_and(|it| it.broken || it.link == conn);
-        for (_, conn) in client.borrowed.extract_if(.., |(_, conn)| !needed(*conn)) {
+        let watching = client.watch.as_ref().is_some_and(|it| it.broken || it.link == conn);
+        let owes = cx.backends.links.get(conn).is_some_and(|link| !link.tickets.is_empty());
+        let needed = watching || (owes && !client.queue.is_empty());
+        if !needed {
             cx.backends.take_back(cx.shell, conn, true);
         }
-    }
+        needed
+    });
 }
 
 /// For a client that has gone.

@@ -164,6 +164,7 @@ impl DialTls {
     }
 }
 
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
 fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }

@@ -19,10 +19,10 @@ fn work_in_flight_is_finished_and_nothing_is_left_behind() {
     assert_eq!(queuing.pipeline(&["MULTI", "SET abandoned 1"]), ["OK", "QUEUED"]);
     wait_until("it blocks", || redis.info("blocked_clients") == "1");
     working.ok("SET n 1");
-    let before = proxy.status()["held_buffers"].as_u64().unwrap();
+    wait_until("only BLPOP and MULTI are held", || proxy.status()["held_buffers"] == 2);
     redis.process.signal(Signal::SIGSTOP);
     working.write(b"INCR n\r\nINCR n\r\n");
-    wait_until("it is in flight", || proxy.status()["held_buffers"].as_u64() >= Some(before + 2));
+    wait_until("it is in flight", || proxy.status()["held_buffers"] == 4);
 
     proxy.process.signal(Signal::SIGTERM);
     for client in [&mut idle, &mut blocked, &mut subscribed, &mut queuing] {
