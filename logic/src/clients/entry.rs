@@ -39,6 +39,8 @@ pub mod mark {
     pub const PUBLISHES: u16 = 1 << 13;
     /// A replica may answer it.
     pub const ANY_COPY: u16 = 1 << 14;
+    /// It may run in any database, since a backend that is busy with a script refuses `SELECT`.
+    pub const URGENT: u16 = 1 << 15;
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]

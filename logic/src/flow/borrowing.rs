@@ -14,13 +14,17 @@ use crate::context::Context;
 pub const INVALIDATE_ALL: &[u8] = b">2\r\n$10\r\ninvalidate\r\n_\r\n";
 
 /// The client's own link to a node, borrowed and set up if need be.
-pub fn way_to(cx: &mut Context, client: &mut Client, place: Place) -> Way {
+pub fn way_to(cx: &mut Context, client: &mut Client, place: Place, any_database: bool) -> Way {
     let Some(conn) = link_to(client, place).or_else(|| borrow(cx, client, place)) else {
         let reason = "all the links that limits.private_links allows are in use";
         return closed_way(cx, place, reason);
     };
     let ready = cx.backends.links.get_mut(conn).is_some_and(|link| {
-        link.switch_to(cx.shell, client.session.profile);
+        let mut profile = client.session.profile;
+        if any_database {
+            profile.database = link.profile.database;
+        }
+        link.switch_to(cx.shell, profile);
         link.is_ready()
     });
     if ready { Way::Open(conn) } else { closed_way(cx, place, "no connection within the timeout") }
@@ -35,7 +39,6 @@ fn borrow(cx: &mut Context, client: &mut Client, place: Place) -> Option<ConnId>
     return_unneeded(cx, client);
     let limit = cx.config.limits.private_links.div_ceil(cx.placement.workers as usize);
     let link = cx.backends.lend_link(cx.shell, place, client.conn(), limit)?;
-    link.switch_to(cx.shell, client.session.profile);
     if let Some(tracking) = &client.session.tracking {
         link.run_errand(cx.shell, Errand::Setup, &tracking.command());
     }
@@ -122,7 +125,8 @@ pub fn cover_all_shards(cx: &mut Context, client: &mut Client) -> bool {
     let mut missing = false;
     for (pool, slot) in cx.shards() {
         let place = cx.backends.owner(pool, slot);
-        missing |= !matches!(place.map(|place| way_to(cx, client, place)), Some(Way::Open(_)));
+        missing |=
+            !matches!(place.map(|place| way_to(cx, client, place, false)), Some(Way::Open(_)));
     }
     missing
 }

@@ -143,7 +143,9 @@ fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane)
         _ if lane.held => Way::Wait("an earlier request for its slot is held up"),
         _ if resting => Way::Wait("it keeps refusing"),
         None => Way::Wait("no node has its slot"),
-        Some(place) if entry.has(mark::PRIVATE) => borrowing::way_to(cx, client, place),
+        Some(place) if entry.has(mark::PRIVATE) => {
+            borrowing::way_to(cx, client, place, entry.has(mark::URGENT))
+        }
         Some(place) if entry.has(mark::ANY_COPY) && asked_to.is_none() => {
             reading_way(cx, client, place, lane)
         }

@@ -95,7 +95,8 @@ pub fn marks_for(client: &Client, command: &Command) -> u16 {
     when(command.may_write(), mark::WRITES)
         | when(command.has(flags::BY_HASH), mark::BY_HASH)
         | when(command.has(flags::SCRIPTING), mark::SCRIPTED)
-        | when(tracked || command.has(flags::URGENT), mark::PRIVATE)
+        | when(tracked, mark::PRIVATE)
+        | when(command.has(flags::URGENT), mark::PRIVATE | mark::URGENT)
 }
 
 #[inline]

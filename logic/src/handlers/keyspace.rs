@@ -86,11 +86,11 @@ pub fn scan(
         return forward::to_its_slot(cx, client, command, request);
     }
     let cursor = str::from_utf8(request.arg(1)).ok().and_then(|text| text.parse::<u64>().ok());
-    let cursor = cursor.ok_or("ERR invalid cursor")?;
-    let mut part =
-        encoded(|out| out.array(request.len()).bulk("SCAN").bulk((cursor / shards).to_string()));
+    // Servers differ in what else they take for a number, so the first shard judges that.
+    let within = cursor.map_or(request.arg(1).to_vec(), |it| (it / shards).to_string().into());
+    let mut part = encoded(|out| out.array(request.len()).bulk("SCAN").bulk(within));
     part.extend_from_slice(request.encoded(2, request.len() - 2));
-    let shard = (cursor % shards) as u32;
+    let shard = (cursor.unwrap_or(0) % shards) as u32;
     forward::send(cx, client, targets[shard as usize], mark::PART, &part);
     forward::gather(cx, client, Gather::Scan { shard, shards: shards as u32 }, &[]);
     Ok(())

@@ -1,5 +1,6 @@
 //! Subscriptions, which share a link per worker and node.
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use respool_tests::slot_of;
 
 use super::*;
@@ -11,7 +12,6 @@ const CHECKS: &[Check] = &[
     resp3_mixes_pushes_with_replies,
     messages_keep_their_order,
     notifications_come_from_every_primary,
-    many_subscribers_share_few_links,
     a_lost_link_is_replaced,
 ];
 
@@ -166,17 +166,31 @@ fn notifications_come_from_every_primary(proxy: &Proxy, servers: &[Redis]) {
     notify("");
 }
 
-fn many_subscribers_share_few_links(proxy: &Proxy, servers: &[Redis]) {
-    let before = total(servers, "connected_clients");
-    let mut crowd: Vec<_> = (0..200).map(|_| proxy.client()).collect();
-    crowd.iter_mut().enumerate().for_each(|(n, it)| it.send(&format!("SUBSCRIBE all own{n}")));
+#[test]
+fn thousands_of_subscribers_share_a_few_links() {
+    // A client takes two descriptors, and the other tests need some.
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    let count = (most / 4).min(10_000);
+    let servers = [Redis::start()];
+    let proxy = Proxy::to(&[servers[0].address()]).start();
+    let mut crowd: Vec<_> = (0..count).map(|_| proxy.client()).collect();
+    crowd
+        .iter_mut()
+        .enumerate()
+        .for_each(|(n, it)| it.send(&format!("SUBSCRIBE all own{}", n / 100)));
     for member in &mut crowd {
         assert_eq!([member.read(), member.read()].map(|it| it.items()[2].integer()), [1, 2]);
     }
-    assert!(total(servers, "connected_clients") <= before + 3 * servers.len());
-    expect(&mut proxy.client(), &[("PUBLISH own7 x", "1"), ("PUBLISH all y", "200")]);
-    assert_eq!(crowd[7].read(), "[message, own7, x]");
+    // Each worker has one for commands and one for subscriptions, and the test has one.
+    assert!(total(&servers, "connected_clients") <= 5);
+    expect(
+        &mut proxy.client(),
+        &[("PUBLISH own0 x", "100"), ("PUBLISH all y", &count.to_string())],
+    );
+    crowd[..100].iter_mut().for_each(|member| assert_eq!(member.read(), "[message, own0, x]"));
     crowd.iter_mut().for_each(|member| assert_eq!(member.read(), "[message, all, y]"));
+    proxy.assert_no_buffers();
 }
 
 fn wait_for_subscription(servers: &[Redis], listing: &str, channel: &str) {

@@ -112,3 +112,16 @@ fn a_script_reaches_shards_that_were_added_or_restarted() {
     }
     proxy.assert_no_buffers();
 }
+
+#[test]
+fn a_script_that_has_outlasted_the_timeout_can_be_killed_from_any_database() {
+    let redis = Redis::start_with(Flavor::Redis, &["--busy-reply-threshold", "1500"]);
+    let proxy = Proxy::to(&[redis.address()]).config("timeout = '1s'").start();
+    let (mut runner, mut killer) = (proxy.client(), proxy.resp3_client());
+    killer.ok("SELECT 1");
+    runner.call(&["EVAL", "while true do end", "0"]).assert_error(&[]);
+    wait_until("the script is killed", || killer.run("SCRIPT KILL") == "OK");
+    wait_until("the backend serves again", || killer.run("RPUSH q x") == "1");
+    expect(&mut killer, &[("BLPOP q 1", "[q, x]")]);
+    proxy.assert_no_buffers();
+}

@@ -27,8 +27,9 @@ const ROUNDS: usize = 4;
 /// For the commands that have yet to succeed after that.
 const EXTRA_TRIES: usize = 40;
 
-/// For the backends and the plain server alike. A fast clock ends short blocking commands sooner.
-pub const SERVER_ARGUMENTS: &[&str] = &["--hz", "200"];
+/// For the backends and the plain server alike. A fast clock ends short blocking commands sooner,
+/// and a hash that stays a listpack keeps its order.
+pub const SERVER_ARGUMENTS: &[&str] = &["--hz", "200", "--hash-max-listpack-value", "1000000"];
 
 /// What is to be compared with one plain server.
 #[derive(Clone, Copy)]
