@@ -18,6 +18,11 @@ fn on_one_redis() {
 }
 
 #[test]
+fn on_sharded_servers() {
+    on_a_sharded_pool(CHECKS);
+}
+
+#[test]
 fn on_a_redis_cluster() {
     on_a_cluster(Flavor::Redis, CHECKS);
 }
@@ -84,6 +89,8 @@ fn a_lost_link_is_an_error(proxy: &Proxy, servers: &[Redis]) {
     wait_for_blocked(servers, 1);
     cut_links(servers, "normal");
     waiter.read().assert_error(&["UNCERTAIN"]);
+    // A read is tried again, so its reply shows that the proxy has seen the other links close.
+    assert_eq!(waiter.run("LLEN q"), "0");
     expect(&mut waiter, &[("RPUSH q x", "1"), ("BLPOP q 0", "[q, x]")]);
 }
 

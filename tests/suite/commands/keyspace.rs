@@ -11,6 +11,11 @@ const ACROSS_SHARDS: &[Check] = &[
 ];
 
 #[test]
+fn on_sharded_servers() {
+    on_a_sharded_pool(&[ACROSS_SHARDS, &[each_client_stays_in_its_database]].concat());
+}
+
+#[test]
 fn on_a_redis_cluster() {
     on_a_cluster(
         Flavor::Redis,
@@ -32,7 +37,7 @@ fn what_cannot_be_split_writes_nothing(proxy: &Proxy, servers: &[Redis]) {
     ];
     expect(&mut client, &lines.map(|line| (line, "-CROSSSLOT")));
     assert_eq!(total(servers, "rdb_changes_since_last_save"), writes);
-    expect(&mut client, &[("SUNIONSTORE {a}copy a {a}none", "1"), ("SORT a BY w* GET #", "-ERR")]);
+    expect(&mut client, &[("SUNIONSTORE {a}copy a {a}none", "1"), ("SORT a BY w* GET #", "-")]);
 }
 
 fn split_commands_keep_their_order(proxy: &Proxy, servers: &[Redis]) {

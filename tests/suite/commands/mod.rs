@@ -33,6 +33,22 @@ fn on_a_cluster(flavor: Flavor, checks: &[Check]) {
     run_checks(&Proxy::to(&cluster.addresses()).start(), &cluster.nodes, checks);
 }
 
+fn on_a_sharded_pool(checks: &[Check]) {
+    let servers = [(); 3].map(|()| Redis::start());
+    run_checks(&shard_over(&servers), &servers, checks);
+}
+
+/// Each server has the slots that it would have in a `Cluster`.
+fn shard_over(servers: &[Redis; 3]) -> Proxy {
+    let group = |(server, slots): (&Redis, _)| {
+        format!("{{ nodes = ['{}'], slots = '{slots}' }}", server.address())
+    };
+    let groups: Vec<_> =
+        servers.iter().zip(["0-5460", "5461-10922", "10923-16383"]).map(group).collect();
+    let pool = format!("[pools.main]\nkind = 'sharded'\ngroups = [{}]", groups.join(", "));
+    Proxy::builder().config(&pool).start()
+}
+
 fn run_checks(proxy: &Proxy, servers: &[Redis], checks: &[Check]) {
     for check in checks {
         check(proxy, servers);

@@ -21,6 +21,11 @@ fn on_one_redis() {
 }
 
 #[test]
+fn on_sharded_servers() {
+    on_a_sharded_pool(CHECKS);
+}
+
+#[test]
 fn on_a_redis_cluster() {
     on_a_cluster(Flavor::Redis, CHECKS);
 }

@@ -69,8 +69,6 @@ fn arities_keys_and_categories_are_those_of_redis() {
             _ if cells[4] == "refused" => cells[2].into(),
             // The proxy subscribes to each channel by itself, so they need not share a slot.
             "ssubscribe" | "sunsubscribe" => String::new(),
-            // Its patterns name no key that the proxy could route by.
-            "sort_ro" => "1".into(),
             _ => keys_of(command),
         };
         let wanted = [command[1].to_string(), keys, categories.join(" ").replace('@', "")];

@@ -293,3 +293,10 @@ fn a_redis_cluster_answers_as_one_server() {
 fn a_valkey_cluster_answers_as_one_server() {
     cluster(Flavor::Valkey);
 }
+
+#[test]
+fn sharded_servers_answer_as_one() {
+    let servers = [(); 3].map(|()| Redis::start_with(Flavor::Redis, SERVER_ARGUMENTS));
+    let proxy = super::shard_over(&servers);
+    Subject { sharded: true, ..Subject::standalone(&proxy, Flavor::Redis) }.compare();
+}
