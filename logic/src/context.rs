@@ -4,13 +4,16 @@ use respool_abi::{Placement, Shell};
 
 use crate::backends::pool::Pool;
 use crate::backends::{Backends, PoolId};
+use crate::clients::Client;
 use crate::clients::entry::Entry;
 use crate::commands::{Command, CommandTable};
 use crate::config::{Config, Routes};
 use crate::flow::dispatch::Lanes;
-use crate::protocol::request::Request;
+use crate::protocol::request::{Request, RequestScanner};
 use crate::pubsub::Hub;
 use crate::scripts::Scripts;
+use crate::tenants::Tenant;
+use crate::tenants::quota::Sampler;
 
 /// A slot of a pool.
 pub type Target = (PoolId, u16);
@@ -20,16 +23,42 @@ pub struct Context<'a, 's> {
     pub now_us: u64,
     pub placement: Placement,
     pub config: &'a Config,
-    /// Where the keys of the client at hand are.
+    /// The tenant of the client at hand, and where its keys are.
+    pub tenant: Option<&'a Tenant>,
     pub routes: &'a Routes,
     pub commands: &'a CommandTable,
     pub backends: &'a mut Backends,
     pub hub: &'a mut Hub,
     pub scripts: &'a mut Scripts,
+    pub sampler: &'a mut Sampler,
     pub scratch: &'a mut Scratch,
 }
 
-impl Context<'_, '_> {
+impl<'a> Context<'a, '_> {
+    /// Makes this the client at hand.
+    #[inline]
+    pub fn enter(&mut self, client: &mut Client) {
+        self.tenant = self.tenant_of(client);
+        self.routes = self.tenant.map_or(&self.config.routes, |tenant| &tenant.routes);
+    }
+
+    /// `None` also if a reload has removed it.
+    #[inline]
+    pub fn tenant_of(&self, client: &mut Client) -> Option<&'a Tenant> {
+        let name = client.session.tenant.as_deref()?;
+        client.tenant = client.tenant.or_else(|| self.config.tenant_index(name));
+        self.config.tenants.get(client.tenant?)
+    }
+
+    pub fn prefix(&self) -> &'a [u8] {
+        self.tenant.map_or(&[], |tenant| &tenant.prefix)
+    }
+
+    /// How many more bytes of replies the client may have.
+    pub fn room_for(&self, client: &Client) -> usize {
+        self.config.limits.client_output.saturating_sub(client.queue.unsent_bytes())
+    }
+
     /// The default pool: it has the channels, and whatever no route sends elsewhere.
     #[inline]
     pub fn pool_id(&self) -> PoolId {
@@ -96,6 +125,7 @@ const MAX_SCRATCH_BYTES: usize = 256 << 10;
 #[derive(Default)]
 pub struct Scratch {
     buffers: Vec<Vec<u8>>,
+    pub scanners: Vec<RequestScanner>,
     pub lanes: Lanes,
     pub parts: Vec<Entry>,
     /// The target and argument index of each key of a request.
@@ -107,6 +137,7 @@ impl Scratch {
     /// Gives back the memory that a huge request needed.
     pub fn shrink(&mut self) {
         const ITEMS: usize = 1024;
+        self.scanners.iter_mut().for_each(RequestScanner::shrink);
         self.lanes.shrink_to(ITEMS);
         self.parts.shrink_to(ITEMS);
         self.keys.shrink_to(ITEMS);

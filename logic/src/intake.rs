@@ -9,6 +9,7 @@ use crate::clients::entry::mark;
 use crate::clients::{Client, Clients};
 use crate::context::Context;
 use crate::handlers;
+use crate::handlers::tenancy::login;
 use crate::protocol::encode::{Encode, encoded};
 use crate::protocol::request::RequestScanner;
 use crate::settle::{self, Ending};
@@ -17,6 +18,8 @@ use crate::settle::{self, Ending};
 const REQUESTS_PER_TURN: usize = 1024;
 /// With this much waiting behind a full window, the rest is left to TCP's flow control.
 const READ_AHEAD_BYTES: usize = 128 << 10;
+/// The most input and output that a client may have waiting before it has logged in.
+const STRANGER_BYTES: usize = 1 << 20;
 /// Of the process's connections, one in eight, up to this many, is kept for links.
 const MOST_RESERVED_LINKS: u64 = 1024;
 
@@ -42,6 +45,9 @@ pub fn admit(cx: &mut Context, conn: ConnId, open: u64) {
     } else if cx.config.protected_mode && !is_local(cx, conn) {
         PROTECTED
     } else {
+        if !cx.config.tenants.is_empty() {
+            cx.shell.set_timer(conn.0, cx.now_us + cx.config.limits.login_us);
+        }
         return;
     };
     cx.shell.write(conn, &encoded(|out| out.error(error)));
@@ -58,8 +64,14 @@ pub fn handle_data(
     input: &[u8],
 ) -> usize {
     let Some(client) = clients.touch(cx.shell, conn) else { return input.len() };
+    cx.enter(client);
     let consumed = take_requests(cx, client, scanner, input);
     let left = input.len() - consumed;
+    if login::is_stranger(cx, &client.session) && left + client.queue.output_bytes > STRANGER_BYTES
+    {
+        settle::end(cx, clients, conn, Ending::Abort);
+        return input.len();
+    }
     if left > cx.config.limits.client_input {
         settle::log_drop(
             cx,
@@ -100,7 +112,13 @@ fn take_requests(
         if client.stall != Stall::None {
             return at;
         }
-        match scanner.scan(&input[at..], &mut client.progress, cx.config.limits.request) {
+        let limits = &cx.config.limits;
+        let limits = if login::is_stranger(cx, &client.session) {
+            limits.login_request
+        } else {
+            limits.request
+        };
+        match scanner.scan(&input[at..], &mut client.progress, limits) {
             Ok(Some((request, length))) => match handlers::handle(cx, client, &request) {
                 Ok(()) => at += length,
                 Err(stall) => {

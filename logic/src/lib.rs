@@ -7,13 +7,14 @@
 //! | `proxy` | the instance: events in, park and resume |
 //! | `intake`, `settle`, `sweeps` | taking a client's requests in; finishing its turn; limits |
 //! | `handlers` | what each kind of command does |
-//! | `flow`, `context` | requests onto links and replies off them, in order |
+//! | `flow`, `context`, `audit` | requests onto links and replies off them, in order |
 //! | `clients` | sessions and reply queues |
-//! | `pubsub`, `scripts` | subscriptions and known scripts |
+//! | `pubsub`, `scripts`, `tenants` | subscriptions, known scripts, and what tenants may do |
 //! | `backends` | pools, nodes, links, discovery |
 //! | `commands`, `config` | the command table and the settings |
 //! | `protocol`, `state`, `conn_table`, `glob` | RESP, and small tools |
 
+mod audit;
 mod backends;
 mod clients;
 mod commands;
@@ -31,5 +32,6 @@ mod scripts;
 mod settle;
 mod state;
 mod sweeps;
+mod tenants;
 
 pub use proxy::Proxy;

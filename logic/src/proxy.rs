@@ -4,6 +4,7 @@ use respool_abi::{
     ConnId, Description, Event, Host, Level, Logic, Placement, Settings, Shell, catch_panic,
 };
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use crate::backends::link::Role;
 use crate::backends::upkeep::{self, Finding};
@@ -13,14 +14,17 @@ use crate::commands::CommandTable;
 use crate::config::Config;
 use crate::context::{Context, Scratch};
 use crate::flow::{replies, retry};
+use crate::handlers::tenancy::{login, revoke};
 use crate::handlers::{admin, client_list, subscriptions};
 use crate::protocol::request::RequestScanner;
 use crate::pubsub::Hub;
 use crate::scripts::Scripts;
 use crate::settle::{self, Ending};
-use crate::{intake, state, sweeps};
+use crate::tenants::quota::Sampler;
+use crate::{audit, intake, state, sweeps, tenants};
 
-/// The one timer. It ticks fast only while something is waiting for a backend.
+/// It ticks fast only while something is waiting for a backend. Any other timer has the id of a
+/// client that has yet to log in.
 const TICK: u64 = 0;
 const FAST_TICK_US: u64 = 5_000;
 const SLOW_TICK_US: u64 = 100_000;
@@ -31,6 +35,7 @@ pub struct Proxy {
     config: Config,
     placement: Placement,
     commands: CommandTable,
+    tenant_stamps: Vec<u8>,
     scripts: Scripts,
     scanner: RequestScanner,
     scratch: Scratch,
@@ -45,6 +50,7 @@ struct Work {
     clients: Clients,
     backends: Backends,
     hub: Hub,
+    sampler: Sampler,
     clock: Clock,
 }
 
@@ -59,6 +65,8 @@ struct Clock {
     epoch: u64,
     /// A reload has retired a pool, and the next `Started` must move its clients.
     pools_changed: bool,
+    /// The tenants that the open connections were last checked against.
+    tenant_stamps: ByteBuf,
 }
 
 impl Logic for Proxy {
@@ -75,7 +83,13 @@ impl Logic for Proxy {
         let config = Config::from_settings(settings)?;
         let mut work = Work::default();
         work.backends.configure(&config.pools);
+        let script_users = config.tenants.iter().filter_map(|tenant| match &tenant.scripts {
+            tenants::Scripts::AsUser(login) => Some((tenant.script_user?, login.clone())),
+            _ => None,
+        });
+        work.backends.script_users = script_users.collect();
         Ok(Self {
+            tenant_stamps: revoke::stamps(&config),
             work,
             config,
             placement,
@@ -92,19 +106,22 @@ impl Logic for Proxy {
     }
 
     fn resume(&mut self, parked: &[u8]) -> Result<(), String> {
-        (self.work, self.resumed) = (state::decode(parked)?, true);
+        let fresh = std::mem::replace(&mut self.work, state::decode(parked)?);
+        (self.work.backends.script_users, self.resumed) = (fresh.backends.script_users, true);
         self.work.clock.pools_changed |= self.work.backends.configure(&self.config.pools);
         Ok(())
     }
 
     fn handle(&mut self, shell: &mut Shell<'_>, event: Event<'_>) -> usize {
-        let Work { clients, backends, hub, clock } = &mut self.work;
+        let Work { clients, backends, hub, sampler, clock } = &mut self.work;
         let cx = &mut Context {
             now_us: shell.now_us(),
             shell,
             placement: self.placement,
             config: &self.config,
+            tenant: None,
             routes: &self.config.routes,
+            sampler,
             commands: &self.commands,
             backends,
             hub,
@@ -139,6 +156,10 @@ impl Logic for Proxy {
             }
             Event::Drained { conn } => _ = clients.touch(cx.shell, conn),
             Event::Connected { .. } => {}
+            Event::Timer { token } if token != TICK => {
+                login::close_if_stranger(cx, clients, ConnId(token))
+            }
+            Event::Answer { token: audit::TOKEN, .. } => {}
             Event::Timer { .. } => {
                 clock.next_tick_us = 0;
                 self.scanner.shrink();
@@ -161,7 +182,7 @@ impl Logic for Proxy {
             Event::Answer { token, ok, bytes } => {
                 admin::handle_answer(cx, clients, ConnId(token), ok, &bytes)
             }
-            Event::Started => started(cx, clients, clock, self.resumed),
+            Event::Started => started(cx, clients, clock, self.resumed, &self.tenant_stamps),
             Event::Stopping => {
                 clock.stopping = true;
                 for conn in cx.shell.accepted() {
@@ -191,12 +212,25 @@ fn contain<T: Default>(
     })
 }
 
-fn started(cx: &mut Context, clients: &mut Clients, clock: &mut Clock, resumed: bool) {
+fn started(
+    cx: &mut Context,
+    clients: &mut Clients,
+    clock: &mut Clock,
+    resumed: bool,
+    tenant_stamps: &[u8],
+) {
     cx.scripts.attach(cx.shell);
     cx.hub.directory.attach(cx.shell, cx.placement.worker);
     clients.load_sessions(cx.shell);
     if !resumed {
         cx.hub.directory.withdraw_all(cx.shell);
+        login::recount(cx);
+    }
+    if *clock.tenant_stamps != tenant_stamps {
+        let old = std::mem::replace(&mut clock.tenant_stamps, tenant_stamps.to_vec().into());
+        if resumed {
+            revoke::apply(cx, clients, &old);
+        }
     }
     let pools_changed = std::mem::take(&mut clock.pools_changed);
     if pools_changed {
@@ -220,7 +254,7 @@ fn leave_retired_pools(cx: &mut Context, clients: &mut Clients) {
                 transaction.target.is_some_and(|(pool, _)| cx.backends.pool(pool).retired);
         }
     }
-    subscriptions::move_from_retired_pools(cx);
+    subscriptions::move_from_retired_pools(cx, clients);
     let backends = &cx.backends;
     let private = backends
         .links
@@ -239,6 +273,9 @@ fn tick(cx: &mut Context, clients: &mut Clients) {
     }
     for conn in cx.hub.feeds.check(cx.backends, cx.shell, cx.now_us) {
         replies::lose(cx, clients, conn, "it has stopped answering");
+    }
+    if cx.placement.worker == 0 {
+        cx.sampler.poll(&cx.config.tenants, cx.backends, cx.shell, cx.now_us);
     }
     cx.backends.woken = true;
     cx.scratch.shrink();

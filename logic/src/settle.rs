@@ -6,8 +6,10 @@ use crate::clients::client::Stall;
 use crate::clients::{Client, Clients};
 use crate::context::Context;
 use crate::flow::{borrowing, dispatch};
+use crate::handlers::tenancy::login;
 use crate::handlers::{self, client_list, gather, subscriptions};
 use crate::intake;
+use crate::tenants::meters::Meter;
 
 /// A client may send BLPOP and hang up its sending side. If the reply is not there by this time,
 /// it is taken to have left, as it would be by Redis.
@@ -22,14 +24,23 @@ pub enum Ending {
 
 pub fn settle(cx: &mut Context, clients: &mut Clients, conn: ConnId, stopping: bool) {
     let Some(client) = clients.get_mut(conn) else { return };
-    let mut must_wait = false;
-    if client.clear_epoch != cx.backends.epoch && !client.queue.is_empty() {
-        must_wait = dispatch::pump(cx, client);
+    cx.enter(client);
+    let mut must_wait = client.alone && client_list::expire(cx, client);
+    // A gather may go on with further parts.
+    loop {
+        if client.clear_epoch != cx.backends.epoch && !client.queue.is_empty() {
+            must_wait |= dispatch::pump(cx, client);
+        }
+        if !gather::deliver_all(cx, client) {
+            break;
+        }
     }
-    if client.alone {
-        must_wait |= client_list::expire(cx, client);
+    let received_bytes = std::mem::take(&mut client.queue.received_bytes);
+    if let Some((tenant, rate)) = cx.tenant.and_then(|tenant| Some((tenant, tenant.bytes_rate?))) {
+        tenant
+            .meter(cx.shell, Meter::Bytes)
+            .inspect(|cell| rate.charge(cell, cx.now_us, received_bytes));
     }
-    gather::deliver_all(cx, client);
     if client.session.tracking.is_some() {
         must_wait |= borrowing::cover_all_shards(cx, client);
     } else if client.queue.is_empty() && !client.borrowed.is_empty() {
@@ -99,10 +110,13 @@ pub fn log_drop(cx: &mut Context, conn: ConnId, cause: &str) {
 pub fn end(cx: &mut Context, clients: &mut Clients, conn: ConnId, ending: Ending) {
     clients.touch(cx.shell, conn);
     if let Some(mut client) = clients.remove(conn) {
+        cx.enter(&mut client);
         client.queue.release_all(cx.shell);
+        client.walk.take().inspect(|walk| cx.shell.release(walk.names));
         client.transaction.take().inspect(|transaction| cx.shell.release(transaction.commands));
         borrowing::return_all(cx, &mut client);
         subscriptions::leave_all(cx, &mut client);
+        login::log_out(cx, &mut client);
     }
     match ending {
         Ending::Close => cx.shell.close(conn),

@@ -9,9 +9,10 @@
 //! | `control` | the control thread: accepting, signals, names, the control socket |
 //! | `upgrade` | loading libraries, and the life cycle of generations |
 //! | `shared` | records and cells that all workers see |
-//! | `state_dir`, `system`, `logging` | what the process needs from the system |
+//! | `state_dir`, `system`, `logging`, `audit` | what the process needs from the system |
 
 mod address;
+mod audit;
 mod cli;
 mod config;
 mod control;

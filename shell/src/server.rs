@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
+use crate::audit::Audit;
 use crate::config::{Config, Flags};
 use crate::control::listeners::Listener;
 use crate::state_dir::StateDir;
@@ -24,7 +25,8 @@ pub fn run(flags: Flags) -> Result<()> {
     let plan = Plan::first(&mut loader, &mut config)?;
 
     let (requests, request_queue) = tokio::sync::mpsc::unbounded_channel();
-    let (process, loops) = Process::new(fixed.workers, max_connections, requests)?;
+    let (process, loops) =
+        Process::new(fixed.workers, max_connections, Audit::start(fixed.audit_log)?, requests)?;
     let process = Arc::new(process);
     for (index, event_loop) in loops.into_iter().enumerate() {
         let worker = Worker::new(index, event_loop, process.clone(), plan.clone())?;

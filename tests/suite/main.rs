@@ -4,4 +4,5 @@ mod backends;
 mod clients;
 mod commands;
 mod shell;
+mod tenants;
 mod upgrades;

@@ -14,7 +14,7 @@ use super::{Backends, NodeId, Place, PoolId, replication};
 use crate::protocol::frame::Frame;
 
 /// Sentinels speak RESP3 to us, so that one link carries both questions and announcements.
-pub const SENTINEL_PROFILE: Profile = Profile { database: 0, resp3: true };
+pub const SENTINEL_PROFILE: Profile = Profile { database: 0, resp3: true, user: 0 };
 const MAX_SENTINELS: usize = 64;
 
 #[derive(Default, Serialize, Deserialize)]

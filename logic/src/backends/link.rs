@@ -6,6 +6,7 @@ use respool_abi::{BufferId, ConnId, Host, Shell};
 use serde::{Deserialize, Serialize};
 
 use super::Place;
+use crate::config::Login;
 use crate::conn_table::ConnTable;
 use crate::protocol::encode::{Encode, encoded};
 use crate::protocol::reply::ReplyScanner;
@@ -19,6 +20,9 @@ pub struct Profile {
     pub database: u32,
     #[serde(skip_serializing_if = "is_default")]
     pub resp3: bool,
+    /// A tenant's script user, or zero for the pool's own.
+    #[serde(skip_serializing_if = "is_default")]
+    pub user: u64,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -51,6 +55,16 @@ pub enum Errand {
     FailoverEpoch(u16),
     PrimaryAddress(u16),
     OtherSentinels(u16),
+    /// The three steps of sampling for quotas.
+    Databases,
+    SamplePage,
+    SampleSize,
+}
+
+impl Errand {
+    pub fn is_sampling(self) -> bool {
+        matches!(self, Self::Databases | Self::SamplePage | Self::SampleSize)
+    }
 }
 
 /// Stands for one request on a link. There are many at a swap, hence the short names.
@@ -150,7 +164,21 @@ impl Link {
         shell.write(self.conn, &encoded(|out| out.command(words)));
     }
 
-    pub fn switch_to(&mut self, shell: &mut Shell, profile: Profile) {
+    pub fn log_in(&mut self, shell: &mut Shell, login: &Login) {
+        let words = match &login.password {
+            Some(password) => {
+                login.username.as_deref().into_iter().chain([password.reveal()]).collect()
+            }
+            None => vec!["default", ""],
+        };
+        self.run_errand(shell, Errand::Setup, &[vec!["AUTH"], words].concat());
+    }
+
+    /// `login` is that of the profile's user.
+    pub fn switch_to(&mut self, shell: &mut Shell, profile: Profile, login: &Login) {
+        if profile.user != self.profile.user {
+            self.log_in(shell, login);
+        }
         if profile.resp3 != self.profile.resp3 {
             self.run_errand(
                 shell,

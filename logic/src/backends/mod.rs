@@ -12,13 +12,15 @@ pub mod replication;
 pub mod slots;
 pub mod upkeep;
 
+use std::collections::BTreeMap;
+
 use respool_abi::{ConnId, Host, Level, Shell};
 use serde::{Deserialize, Serialize};
 
 use self::link::{Errand, Link, Links, Profile, Role};
 use self::node::{Node, NodeKind};
 use self::pool::Pool;
-use crate::config::{PoolConfig, ReadFrom};
+use crate::config::{Login, PoolConfig, ReadFrom};
 use crate::protocol::encode::{Encode, encoded};
 
 pub type PoolId = u16;
@@ -57,6 +59,10 @@ pub struct Backends {
     /// The index of each pool of the config, in the config's order.
     #[serde(skip)]
     pub configured: Vec<PoolId>,
+    #[serde(skip)]
+    pub script_users: BTreeMap<u64, Login>,
+    /// The script users that a backend has turned away: until when to believe it, and its words.
+    pub refused_users: BTreeMap<u64, (u64, String)>,
 }
 
 impl Backends {
@@ -165,6 +171,7 @@ impl Backends {
         let Some(link) = self.links.get_mut(conn) else { return };
         if clean
             && link.tickets.iter().all(|ticket| ticket.client.0 == 0)
+            && link.profile.user == 0
             && !link.blocked
             && !link.has_tracked
             && !link.stalled
@@ -188,6 +195,9 @@ impl Backends {
         let pool = &self.pools[usize::from(place.pool)];
         let node = pool.node(place.node);
         let login = match node.kind {
+            _ if profile.user != 0 && !self.script_users.contains_key(&profile.user) => {
+                return None;
+            }
             _ if !node.health.may_dial(shell.now_us()) || node.address.is_empty() => return None,
             NodeKind::StandIn => return None,
             NodeKind::Server => &pool.config.login,
@@ -196,12 +206,10 @@ impl Backends {
         let conn =
             shell.connect(&node.address, &login.tls, certified_host(&pool.config, &node.address));
         let link = self.links.insert(Link { conn, place, role, ..Link::default() });
-        if let Some(password) = &login.password {
-            let words =
-                ["AUTH"].into_iter().chain(login.username.as_deref()).chain([password.reveal()]);
-            link.run_errand(shell, Errand::Setup, &words.collect::<Vec<_>>());
+        if login.password.is_some() && profile.user == 0 {
+            link.log_in(shell, login);
         }
-        link.switch_to(shell, profile);
+        link.switch_to(shell, profile, self.script_users.get(&profile.user).unwrap_or(login));
         // A server that is full, loading or wants a password says so here, not to a client.
         link.run_errand(shell, Errand::Greet, &["PING"]);
         if node.kind == NodeKind::Sentinel {
@@ -213,6 +221,20 @@ impl Backends {
         } else if pool.config.read_from != ReadFrom::Primary && pool.groups.is_empty() {
             link.run_errand(shell, Errand::Ignore, &["READONLY"]);
         }
+        Some(link)
+    }
+
+    /// Changes a private link's profile. The link is ready again when the backend has agreed.
+    pub fn switch(
+        &mut self,
+        shell: &mut Shell,
+        conn: ConnId,
+        profile: Profile,
+    ) -> Option<&mut Link> {
+        let link = self.links.get_mut(conn)?;
+        let own = &self.pools[usize::from(link.place.pool)].config.login;
+        let login = if profile.user == 0 { own } else { self.script_users.get(&profile.user)? };
+        link.switch_to(shell, profile, login);
         Some(link)
     }
 

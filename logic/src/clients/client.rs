@@ -2,6 +2,7 @@
 
 use respool_abi::{BufferId, ConnId, Host, Shell};
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use super::queue::Queue;
 use super::session::Session;
@@ -53,6 +54,8 @@ pub struct Client {
     pub transaction: Option<Box<Transaction>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub watch: Option<Box<Watch>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub walk: Option<Box<Walk>>,
     /// The private links that it has borrowed, at most one per node.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub borrowed: Vec<(Place, ConnId)>,
@@ -67,6 +70,9 @@ pub struct Client {
     pub session: Session,
     #[serde(skip)]
     session_changed: bool,
+    /// The place of the session's tenant in the config, once it has been looked up.
+    #[serde(skip)]
+    pub tenant: Option<usize>,
     #[serde(skip)]
     pub progress: Progress,
     /// What the shell was last told, if this instance has told it.
@@ -98,6 +104,32 @@ pub struct Watch {
     pub asked: bool,
     /// The watch was lost or split over two nodes, so EXEC must answer as if a key had changed.
     pub broken: bool,
+}
+
+/// A walk over the keys of a namespace.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Walk {
+    pub purpose: Purpose,
+    pub pattern: ByteBuf,
+    pub prefix_bytes: usize,
+    /// The client's own, to return to.
+    pub home_database: u32,
+    /// The shards whose lists of databases are on their way.
+    pub databases_of: Vec<(PoolId, u16)>,
+    /// Each shard and database that is left. The last is being scanned.
+    pub stops: Vec<((PoolId, u16), u32)>,
+    pub count: u64,
+    pub names: BufferId,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Purpose {
+    #[default]
+    Count,
+    List,
+    Pick,
+    Delete,
 }
 
 impl Client {
@@ -156,7 +188,11 @@ impl Client {
     pub fn held_bytes(&self, shell: &Shell) -> usize {
         let buffers = self.queue.entries.iter().flat_map(|entry| [entry.request, entry.reply]);
         let queued = self.transaction.as_ref().map(|transaction| transaction.commands);
-        buffers.chain(queued).map(|buffer| shell.buffer(buffer).len()).sum()
+        buffers
+            .chain(queued)
+            .chain(self.walk.as_ref().map(|walk| walk.names))
+            .map(|buffer| shell.buffer(buffer).len())
+            .sum()
     }
 
     pub fn is_blocked(&self) -> bool {

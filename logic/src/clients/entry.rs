@@ -6,41 +6,48 @@ use serde::{Deserialize, Serialize};
 use crate::backends::{NodeId, PoolId};
 use crate::commands::{Admin, ShardMerge, SplitMerge, TopicKind};
 use crate::state::is_default;
+use crate::tenants::filter::Filter;
+
+pub type Marks = u32;
 
 /// Bits of [`Entry::marks`]. They are parked as a number, so a bit's meaning never changes.
 pub mod mark {
+    use super::Marks;
+
     /// The request may change something, so it is never sent twice.
-    pub const WRITES: u16 = 1 << 0;
+    pub const WRITES: Marks = 1 << 0;
     /// The reply is for the next `Gather` in the queue, not for the client.
-    pub const PART: u16 = 1 << 1;
+    pub const PART: Marks = 1 << 1;
     /// The last of the requests that arrived together.
-    pub const ENDS_BATCH: u16 = 1 << 2;
+    pub const ENDS_BATCH: Marks = 1 << 2;
     /// `CLIENT REPLY` has turned its reply off.
-    pub const SILENT: u16 = 1 << 3;
+    pub const SILENT: Marks = 1 << 3;
     /// It needs a link that the client has to itself.
-    pub const PRIVATE: u16 = 1 << 4;
+    pub const PRIVATE: Marks = 1 << 4;
     /// The backend may take any time to answer.
-    pub const BLOCKS: u16 = 1 << 5;
+    pub const BLOCKS: Marks = 1 << 5;
     /// It was sent to an unproven slot.
-    pub const PROBES: u16 = 1 << 6;
+    pub const PROBES: Marks = 1 << 6;
     /// It names scripts by their hash.
-    pub const BY_HASH: u16 = 1 << 7;
+    pub const BY_HASH: Marks = 1 << 7;
     /// It runs a script, which can make up any error.
-    pub const SCRIPTED: u16 = 1 << 8;
+    pub const SCRIPTED: Marks = 1 << 8;
     /// It may be done key by key while its slot is half moved.
-    pub const DIVISIBLE: u16 = 1 << 9;
+    pub const DIVISIBLE: Marks = 1 << 9;
     /// An `EXEC` that is only right on the link that holds the client's watch.
-    pub const WATCHED: u16 = 1 << 10;
+    pub const WATCHED: Marks = 1 << 10;
     /// An error among the skipped replies is the answer.
-    pub const STRICT: u16 = 1 << 11;
+    pub const STRICT: Marks = 1 << 11;
     /// A `WATCH`.
-    pub const WATCHES: u16 = 1 << 12;
+    pub const WATCHES: Marks = 1 << 12;
     /// A `PUBLISH` or `SPUBLISH`.
-    pub const PUBLISHES: u16 = 1 << 13;
+    pub const PUBLISHES: Marks = 1 << 13;
     /// A replica may answer it.
-    pub const ANY_COPY: u16 = 1 << 14;
+    pub const ANY_COPY: Marks = 1 << 14;
     /// It may run in any database, since a backend that is busy with a script refuses `SELECT`.
-    pub const URGENT: u16 = 1 << 15;
+    pub const URGENT: Marks = 1 << 15;
+    /// It goes over a link of the tenant's script user.
+    pub const AS_SCRIPT_USER: Marks = 1 << 16;
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -62,7 +69,7 @@ pub struct Entry {
     #[serde(rename = "st", skip_serializing_if = "is_default")]
     pub state: State,
     #[serde(rename = "m", skip_serializing_if = "is_default")]
-    pub marks: u16,
+    pub marks: Marks,
     #[serde(rename = "p", skip_serializing_if = "is_default")]
     pub pool: PoolId,
     #[serde(rename = "s", skip_serializing_if = "is_default")]
@@ -84,6 +91,8 @@ pub struct Entry {
     /// Makes one reply from the `PART`s before it.
     #[serde(rename = "g", skip_serializing_if = "Option::is_none")]
     pub gather: Option<Gather>,
+    #[serde(rename = "f", skip_serializing_if = "is_default")]
+    pub filter: Filter,
 }
 
 /// What only a request that did not go through at once needs.
@@ -137,18 +146,22 @@ pub enum Gather {
     Admin(Admin),
     ClientList,
     ClientKill,
+    /// The one part, for the sake of the filter.
+    Pass,
+    /// A step of the client's `Walk`.
+    Walk,
     /// `CLIENT TRACKING`, which waited for a link to each shard.
     Tracking,
 }
 
 impl Entry {
     #[inline]
-    pub fn to_slot(pool: PoolId, slot: u16, marks: u16) -> Self {
+    pub fn to_slot(pool: PoolId, slot: u16, marks: Marks) -> Self {
         Self { pool, slot, marks, ..Self::default() }
     }
 
     #[inline]
-    pub fn has(&self, marks: u16) -> bool {
+    pub fn has(&self, marks: Marks) -> bool {
         self.marks & marks != 0
     }
 

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use respool_abi::{ConnId, Host, Shell};
 use serde::{Deserialize, Serialize};
 
-use super::entry::{Entry, Reply, State, mark};
+use super::entry::{Entry, Marks, Reply, State, mark};
 use crate::state::is_default;
 
 /// An entry's number is how many came before it, wrapping round.
@@ -25,6 +25,9 @@ pub struct Queue {
     /// No less than what the shell has yet to send.
     #[serde(skip_serializing_if = "is_default")]
     pub output_bytes: usize,
+    /// Of replies that have not been charged to the tenant yet.
+    #[serde(skip_serializing_if = "is_default")]
+    pub received_bytes: usize,
     /// In this turn, the reply went out that ends a batch.
     #[serde(skip_serializing_if = "is_default")]
     pub batch_answered: bool,
@@ -114,8 +117,10 @@ impl Queue {
         };
         self.sent -= usize::from(entry.state == State::Sent);
         entry.release_request(shell);
+        let length = reply.bytes(shell).len();
+        self.received_bytes += length;
         if index > 0 || entry.has(mark::PART) {
-            self.held_bytes += reply.bytes(shell).len();
+            self.held_bytes += length;
             (entry.state, entry.reply) = (State::Done, reply.keep(shell));
             return;
         }
@@ -158,7 +163,7 @@ impl Queue {
 
     /// Sends the reply of an entry that has left the queue.
     #[inline]
-    pub fn deliver(&mut self, shell: &mut Shell, marks: u16, reply: Reply) {
+    pub fn deliver(&mut self, shell: &mut Shell, marks: Marks, reply: Reply) {
         self.batch_answered |= marks & mark::ENDS_BATCH != 0;
         match reply {
             _ if marks & mark::SILENT != 0 => reply.discard(shell),

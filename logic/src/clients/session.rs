@@ -17,6 +17,11 @@ pub struct Session {
     #[serde(skip_serializing_if = "is_default")]
     pub admin: bool,
     #[serde(skip_serializing_if = "is_default")]
+    pub tenant: Option<Box<str>>,
+    /// At any time, so `limits.login_time` is no longer running.
+    #[serde(skip_serializing_if = "is_default")]
+    pub has_logged_in: bool,
+    #[serde(skip_serializing_if = "is_default")]
     pub replies: Replies,
     #[serde(skip_serializing_if = "is_default")]
     pub labels: Option<Box<Labels>>,
@@ -75,12 +80,16 @@ impl Tracking {
     }
 
     /// Turns it on for a link. Reads that are not to be tracked simply take a shared link.
-    pub fn command(&self) -> Vec<&[u8]> {
-        let mut words: Vec<&[u8]> = vec![b"CLIENT", b"TRACKING", b"ON"];
-        words.extend((self.mode == TrackingMode::Broadcast).then_some(&b"BCAST"[..]));
-        words.extend(self.no_loop.then_some(&b"NOLOOP"[..]));
-        words.extend(self.prefixes.iter().flat_map(|prefix| [b"PREFIX", prefix.as_slice()]));
+    pub fn command(&self, tenant_prefix: &[u8]) -> Vec<Vec<u8>> {
+        let broadcast = self.mode == TrackingMode::Broadcast;
+        let options =
+            [broadcast.then_some("BCAST"), self.no_loop.then_some("NOLOOP")].into_iter().flatten();
+        let words = ["CLIENT", "TRACKING", "ON"].into_iter().chain(options).map(Vec::from);
+        let everything = (broadcast && self.prefixes.is_empty()).then_some(&[][..]);
+        let prefixes = self.prefixes.iter().map(|prefix| prefix.as_slice()).chain(everything);
         words
+            .chain(prefixes.flat_map(|prefix| [b"PREFIX".into(), [tenant_prefix, prefix].concat()]))
+            .collect()
     }
 }
 

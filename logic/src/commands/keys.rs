@@ -102,8 +102,8 @@ pub fn stream_options(request: &Request) -> StreamOptions {
 pub struct SortOptions {
     /// As in Redis, the last `STORE` counts.
     pub store: Option<usize>,
-    /// Whether a `BY` or `GET` pattern reads other keys.
-    pub reads_other_keys: bool,
+    /// The `BY` and `GET` patterns that read other keys.
+    pub patterns: Vec<usize>,
 }
 
 pub fn sort_options(request: &Request) -> SortOptions {
@@ -113,7 +113,7 @@ pub fn sort_options(request: &Request) -> SortOptions {
             options.store = Some(at + 1);
             at += 1;
         } else if request.arg_is(at, "by") || request.arg_is(at, "get") {
-            options.reads_other_keys |= request.arg(at + 1).contains(&b'*');
+            options.patterns.extend(request.arg(at + 1).contains(&b'*').then_some(at + 1));
             at += 1;
         } else if request.arg_is(at, "limit") {
             at += 2;

@@ -134,6 +134,7 @@ pub enum Admin {
     Reload,
     Generations,
     Nodes,
+    Tenants,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

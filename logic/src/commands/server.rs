@@ -206,5 +206,6 @@ pub const COMMANDS: &[Command] = &[
     command("proxy|reload", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Reload)),
     command("proxy|generations", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Generations)),
     command("proxy|nodes", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Nodes)),
+    command("proxy|tenants", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Tenants)),
     command("proxy|help", 2, NO_KEYS, 0).via(Local(ProxyHelp)),
 ];

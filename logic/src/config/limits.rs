@@ -8,6 +8,9 @@ use serde::Deserialize;
 use super::Reading;
 use crate::protocol::request::RequestLimits;
 
+/// Enough for any HELLO, and for a usual command to get NOAUTH and not a protocol error.
+const LOGIN_ARGUMENTS: usize = 256;
+
 pub struct Limits {
     pub clients: u64,
     pub request: RequestLimits,
@@ -19,6 +22,9 @@ pub struct Limits {
     pub private_links: usize,
     pub memory: usize,
     pub idle_us: Option<u64>,
+    /// Until a client has logged in.
+    pub login_us: u64,
+    pub login_request: RequestLimits,
 }
 
 #[derive(Deserialize, Default)]
@@ -33,6 +39,8 @@ pub(super) struct LimitsTable {
     private_links: Option<Spanned<i64>>,
     memory: Option<Size>,
     idle_time: Option<Period>,
+    login_time: Option<Period>,
+    login_size: Option<Size>,
 }
 
 impl LimitsTable {
@@ -55,6 +63,11 @@ impl LimitsTable {
             private_links: reading.count(&self.private_links, 1..=1 << 20, 4096)?,
             memory: self.memory.map_or(2 << 30, |size| size.0),
             idle_us: self.idle_time.map(Period::as_us),
+            login_us: self.login_time.unwrap_or(Period::from_secs(10)).as_us(),
+            login_request: RequestLimits {
+                bytes: self.login_size.map_or(16 << 10, |size| size.0).min(bytes),
+                arguments: LOGIN_ARGUMENTS,
+            },
         })
     }
 }

@@ -6,6 +6,7 @@ mod limits;
 mod pools;
 mod routing;
 mod secret;
+mod tenants;
 
 use std::collections::BTreeMap;
 
@@ -15,10 +16,11 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 pub use self::limits::Limits;
-pub use self::pools::{PoolConfig, PoolKind, ReadFrom, Scheme};
+pub use self::pools::{Login, PoolConfig, PoolKind, ReadFrom, Scheme};
 pub use self::routing::Routes;
 pub use self::secret::Secret;
 use self::secret::SecretSource;
+use crate::tenants::Tenant;
 
 pub struct Config {
     pub admin_password: Option<Secret>,
@@ -28,7 +30,11 @@ pub struct Config {
     pub cluster_mode: bool,
     pub limits: Limits,
     pub pools: Vec<PoolConfig>,
+    pub has_pool_limits: bool,
+    /// For the admin, and for everyone if there are no tenants.
     pub routes: Routes,
+    /// In the order of their names.
+    pub tenants: Vec<Tenant>,
 }
 
 #[derive(Deserialize)]
@@ -47,6 +53,8 @@ struct File {
     pools: BTreeMap<Spanned<String>, pools::PoolTable>,
     #[serde(default)]
     routing: routing::RoutingTable,
+    #[serde(default)]
+    tenants: BTreeMap<Spanned<String>, tenants::TenantTable>,
 }
 
 /// The shell checks the other keys.
@@ -90,10 +98,14 @@ impl Reading<'_> {
 }
 
 impl Config {
+    pub fn tenant_index(&self, name: &str) -> Option<usize> {
+        self.tenants.binary_search_by(|tenant| tenant.name.as_str().cmp(name)).ok()
+    }
+
     pub fn from_settings(settings: &Settings) -> Result<Self, String> {
         let source = Source { origin: &settings.origin, text: &settings.text };
         let reading = Reading { source, settings };
-        let File { server, admin, limits, pools, routing, .. } = source.parse()?;
+        let File { server, admin, limits, pools, routing, tenants, .. } = source.parse()?;
 
         let mut checked = Vec::new();
         for (name, table) in &pools {
@@ -110,6 +122,8 @@ impl Config {
             return Err(format!("{}: there is no pool; add {example}", settings.origin));
         }
         let routes = reading.routes(&routing.pool, &routing.routes, &checked)?;
+        let tenants = tenants::check(&tenants, &checked, routes.as_ref(), reading)?;
+        let routes = routes.or((!tenants.is_empty()).then(|| Routes::to_one(0)));
         let routes = routes.ok_or_else(|| {
             format!(
                 "{}: with several pools, name the default one: pool = \"NAME\" in [routing]",
@@ -119,7 +133,9 @@ impl Config {
         Ok(Self {
             routes,
             admin_password: admin.map(|admin| reading.secret(&admin.password)).transpose()?,
-            protected_mode: server.protected_mode.unwrap_or(true),
+            protected_mode: server.protected_mode.unwrap_or(true) && tenants.is_empty(),
+            has_pool_limits: checked.iter().any(|pool| pool.rate.is_some()),
+            tenants,
             cluster_mode: server.cluster_mode,
             limits: limits.check(reading)?,
             pools: checked,

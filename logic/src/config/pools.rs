@@ -9,6 +9,7 @@ use super::groups::{self, GroupConfig, GroupTable};
 use super::secret::SecretSource;
 use super::{Reading, Secret, address};
 use crate::backends::placement::twemproxy::{self, Distribution, Hash, Ring};
+use crate::tenants::meters::{Meters, Rate};
 
 const DEFAULT_TIMEOUT_US: u64 = 1_000_000;
 const DEFAULT_RETRIES: u8 = 2;
@@ -75,6 +76,10 @@ pub struct PoolConfig {
     pub retry_backoff_us: u64,
     pub max_replica_lag_us: u64,
     pub refresh_us: u64,
+    #[serde(skip)]
+    pub rate: Option<Rate>,
+    #[serde(skip)]
+    pub meters: Meters,
 }
 
 impl PoolConfig {
@@ -135,6 +140,8 @@ pub(super) struct PoolTable {
     retries: Option<Spanned<i64>>,
     retry_backoff: Option<Period>,
     refresh: Option<Period>,
+    rate_limit: Option<Spanned<i64>>,
+    rate_burst: Option<Spanned<i64>>,
     username: Option<Spanned<String>>,
     password: Option<Spanned<SecretSource>>,
     tls: Option<Spanned<TlsKey>>,
@@ -180,6 +187,7 @@ impl PoolTable {
                 .max_replica_lag
                 .map_or(defaults.max_replica_lag_us, Period::as_us),
             refresh_us: self.refresh.map_or(defaults.refresh_us, Period::as_us),
+            rate: reading.rate(&self.rate_limit, &self.rate_burst)?,
             ..defaults
         };
         let implied = self.groups.as_ref().map(|_| PoolKind::Sharded);

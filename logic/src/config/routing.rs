@@ -21,6 +21,14 @@ impl Routes {
         Self { prefixes: Vec::new(), pools: vec![pool] }
     }
 
+    /// The same routes for keys that have a tenant's prefix before them.
+    pub fn under(mut self, tenant_prefix: &[u8]) -> Self {
+        self.prefixes
+            .iter_mut()
+            .for_each(|(prefix, _)| *prefix = [tenant_prefix, prefix].concat().into());
+        self
+    }
+
     #[inline]
     pub fn pool_of(&self, key: &[u8]) -> usize {
         let route = self.prefixes.iter().find(|(prefix, _)| key.starts_with(prefix));

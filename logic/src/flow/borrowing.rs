@@ -6,27 +6,26 @@ use super::dispatch::{Way, closed_way};
 use crate::backends::Place;
 use crate::backends::link::Errand;
 use crate::clients::Client;
-use crate::clients::entry::Gather;
+use crate::clients::entry::{Gather, Marks, mark};
 use crate::clients::session::TrackingMode;
 use crate::context::Context;
+use crate::protocol::frame::Frame;
+use crate::tenants::filter;
 
 /// Tells a client that caches to drop everything.
 pub const INVALIDATE_ALL: &[u8] = b">2\r\n$10\r\ninvalidate\r\n_\r\n";
 
 /// The client's own link to a node, borrowed and set up if need be.
-pub fn way_to(cx: &mut Context, client: &mut Client, place: Place, any_database: bool) -> Way {
+pub fn way_to(cx: &mut Context, client: &mut Client, place: Place, marks: Marks) -> Way {
     let Some(conn) = link_to(client, place).or_else(|| borrow(cx, client, place)) else {
         let reason = "all the links that limits.private_links allows are in use";
         return closed_way(cx, place, reason);
     };
-    let ready = cx.backends.links.get_mut(conn).is_some_and(|link| {
-        let mut profile = client.session.profile;
-        if any_database {
-            profile.database = link.profile.database;
-        }
-        link.switch_to(cx.shell, profile);
-        link.is_ready()
-    });
+    let mut profile = super::dispatch::profile_for(cx, client, marks);
+    if let Some(link) = cx.backends.links.get(conn).filter(|_| marks & mark::URGENT != 0) {
+        (profile.database, profile.user) = (link.profile.database, link.profile.user);
+    }
+    let ready = cx.backends.switch(cx.shell, conn, profile).is_some_and(|link| link.is_ready());
     if ready { Way::Open(conn) } else { closed_way(cx, place, "no connection within the timeout") }
 }
 
@@ -38,9 +37,10 @@ fn borrow(cx: &mut Context, client: &mut Client, place: Place) -> Option<ConnId>
     // Clients that each kept one link while waiting for another could wait for ever.
     return_unneeded(cx, client);
     let limit = cx.config.limits.private_links.div_ceil(cx.placement.workers as usize);
+    let prefix = cx.prefix();
     let link = cx.backends.lend_link(cx.shell, place, client.conn(), limit)?;
     if let Some(tracking) = &client.session.tracking {
-        link.run_errand(cx.shell, Errand::Setup, &tracking.command());
+        link.run_errand(cx.shell, Errand::Setup, &tracking.command(prefix));
     }
     client.borrowed.push((place, link.conn));
     Some(link.conn)
@@ -68,7 +68,7 @@ pub fn unwatch(cx: &mut Context, client: &mut Client) {
     }
 }
 
-pub fn run_on_each(cx: &mut Context, client: &Client, errand: Errand, words: &[&[u8]]) {
+pub fn run_on_each(cx: &mut Context, client: &Client, errand: Errand, words: &[impl AsRef<[u8]>]) {
     for &(_, conn) in &client.borrowed {
         if let Some(link) = cx.backends.links.get_mut(conn) {
             link.run_errand(cx.shell, errand, words);
@@ -125,8 +125,10 @@ pub fn cover_all_shards(cx: &mut Context, client: &mut Client) -> bool {
     let mut missing = false;
     for (pool, slot) in cx.shards() {
         let place = cx.backends.owner(pool, slot);
-        missing |=
-            !matches!(place.map(|place| way_to(cx, client, place, false)), Some(Way::Open(_)));
+        missing |= !matches!(
+            place.map(|place| way_to(cx, client, place, mark::URGENT)),
+            Some(Way::Open(_))
+        );
     }
     missing
 }
@@ -148,6 +150,11 @@ fn is_broadcast(client: &Client) -> bool {
 /// An invalidation must not pass the reply that it makes stale, which may be waiting for its
 /// turn. A blocked client has no such reply, and must not be kept waiting.
 pub fn invalidate(cx: &mut Context, client: &mut Client, push: &[u8]) {
+    let own = cx
+        .tenant_of(client)
+        .filter(|tenant| !tenant.prefix.is_empty())
+        .map(|tenant| filter::push_for(tenant, Frame(push)));
+    let push = own.as_deref().unwrap_or(push);
     match (&client.session.tracking, client.resp3()) {
         (Some(_), true) if client.is_blocked() => client.queue.send_now(cx.shell, push),
         (Some(_), true) => client.queue.append(cx.shell, push),

@@ -9,10 +9,10 @@ use foldhash::HashMap;
 use respool_abi::{ConnId, Host};
 
 use super::{borrowing, for_each_request, retry};
-use crate::backends::link::Ticket;
+use crate::backends::link::{Profile, Ticket};
 use crate::backends::{Place, PoolId, replication};
 use crate::clients::Client;
-use crate::clients::entry::{Entry, Reply, State, mark};
+use crate::clients::entry::{Entry, Marks, Reply, State, mark};
 use crate::commands::flags;
 use crate::context::Context;
 
@@ -52,7 +52,7 @@ pub fn submit(cx: &mut Context, client: &mut Client, mut entry: Entry, request: 
     }
     if client.clear_epoch == cx.backends.epoch
         && client.queue.sent < cx.config.limits.client_requests
-        && !entry.has(mark::PRIVATE | mark::BY_HASH | mark::ANY_COPY)
+        && !entry.has(mark::PRIVATE | mark::BY_HASH | mark::ANY_COPY | mark::AS_SCRIPT_USER)
         && cx.backends.pool(entry.pool).slots.is_proven(entry.slot)
         && let Some(conn) = usual_link(cx, client, &entry)
         && let Some(link) = cx.backends.links.get_mut(conn).filter(|link| link.is_ready())
@@ -139,17 +139,23 @@ fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane)
         retry::finish(cx, client, number, Reply::Bytes(aborted));
         return true;
     }
+    let refused = cx.backends.refused_users.get(&profile_for(cx, client, entry.marks).user);
+    if let Some((_, cause)) = refused.filter(|(until_us, _)| cx.now_us < *until_us) {
+        let cause = format!("a backend refuses the tenant's script user: {cause}");
+        retry::give_up(cx, client, number, None, &cause);
+        return true;
+    }
     let way = match place {
         _ if lane.held => Way::Wait("an earlier request for its slot is held up"),
         _ if resting => Way::Wait("it keeps refusing"),
         None => Way::Wait("no node has its slot"),
         Some(place) if entry.has(mark::PRIVATE) => {
-            borrowing::way_to(cx, client, place, entry.has(mark::URGENT))
+            borrowing::way_to(cx, client, place, entry.marks)
         }
         Some(place) if entry.has(mark::ANY_COPY) && asked_to.is_none() => {
             reading_way(cx, client, place, lane)
         }
-        Some(place) => shared_way(cx, client, place),
+        Some(place) => shared_way(cx, place, profile_for(cx, client, entry.marks)),
     };
     match way {
         Way::Open(link) if lane.sent.is_none_or(|(used, _)| used == link && proven) => {
@@ -178,12 +184,21 @@ fn reading_way(cx: &mut Context, client: &Client, primary: Place, lane: &Lane) -
         replication::reader(cx.backends.pool(primary.pool), primary.node, client.conn(), cx.now_us);
     match cx.backends.ensure_shared_link(cx.shell, Place { node, ..primary }, profile) {
         Some(link) if link.is_ready() && !follows_write => Way::Open(link.conn),
-        _ => shared_way(cx, client, primary),
+        _ => shared_way(cx, primary, profile),
     }
 }
 
-fn shared_way(cx: &mut Context, client: &Client, place: Place) -> Way {
-    match cx.backends.ensure_shared_link(cx.shell, place, client.session.profile) {
+pub(super) fn profile_for(cx: &Context, client: &Client, marks: Marks) -> Profile {
+    // A reload may have taken the user away. Then no link matches, and the request is not sent.
+    let script_user = || cx.tenant.and_then(|tenant| tenant.script_user).unwrap_or(u64::MAX);
+    Profile {
+        user: if marks & mark::AS_SCRIPT_USER == 0 { 0 } else { script_user() },
+        ..client.session.profile
+    }
+}
+
+fn shared_way(cx: &mut Context, place: Place, profile: Profile) -> Way {
+    match cx.backends.ensure_shared_link(cx.shell, place, profile) {
         Some(link) if link.is_ready() => Way::Open(link.conn),
         _ => closed_way(cx, place, "no connection within the timeout"),
     }

@@ -10,9 +10,11 @@ use crate::clients::entry::{Reply, mark};
 use crate::clients::{Client, Clients};
 use crate::context::Context;
 use crate::protocol::frame::Frame;
+use crate::tenants::filter::{self, Filter};
 
 /// The proxy's own errands must work however low `limits.client_output` is set.
 const LEAST_REPLY_LIMIT: usize = 16 << 20;
+const REFUSED_USER_US: u64 = 500_000;
 
 /// Returns how much of `input` is consumed: all but a header that is cut short.
 pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input: &[u8]) -> usize {
@@ -112,7 +114,9 @@ fn handle_reply(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: Re
     };
     let index = client.queue.index_of(ticket.number);
     let ordinary = client.queue.entries.get(index).is_some_and(|entry| {
-        entry.trouble.is_none() && !entry.has(mark::PROBES | mark::WATCHES | mark::WATCHED)
+        (entry.filter == Filter::None || !filter::may_be_packed(reply.bytes(cx.shell)))
+            && entry.trouble.is_none()
+            && !entry.has(mark::PROBES | mark::WATCHES | mark::WATCHED)
     });
     if ordinary && kind != Some(b'-') && skipped_error.is_none() && client.retrying.is_empty() {
         client.queue.complete(cx.shell, ticket.number, reply);
@@ -159,6 +163,10 @@ fn handle_unusual(
     match error {
         Some(error) => {
             reply.discard(cx.shell);
+            let error = filter::without_prefix(
+                cx.tenant_of(client).map_or(&[], |tenant| &tenant.prefix),
+                &error,
+            );
             retry::finish(cx, client, number, Reply::Bytes(&[b"-", &error[..], b"\r\n"].concat()));
         }
         None if key_by_key => {
@@ -180,7 +188,7 @@ fn handle_errand(
     else {
         return reply.discard(cx.shell);
     };
-    let (place, reply) = (link.place, reply.into_vec(cx.shell));
+    let (place, database, reply) = (link.place, link.profile.database, reply.into_vec(cx.shell));
     let reply = Frame(&reply);
     match (ticket.errand, reply.error()) {
         (Errand::Setup | Errand::Greet, Some(error))
@@ -229,6 +237,15 @@ fn handle_errand(
                 cx.now_us,
             );
         }
+        (Errand::Databases, _) => cx.sampler.handle_databases(cx.backends, cx.shell, place, reply),
+        (Errand::SamplePage, _) => cx.sampler.handle_page(
+            &cx.config.tenants,
+            cx.backends,
+            cx.shell,
+            (place, database),
+            reply,
+        ),
+        (Errand::SampleSize, _) => cx.sampler.handle_size((place, database), reply),
         (Errand::Ignore, _) => {}
     }
 }
@@ -241,7 +258,12 @@ fn handle_unasked(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: 
         for member in cx.hub.handle_frame(cx.backends, link.place, Frame(&frame)) {
             if let Some(client) = clients.touch(cx.shell, member) {
                 frame[0] = if client.resp3() { b'>' } else { b'*' };
-                client.queue.send_now(cx.shell, &frame);
+                let own = cx
+                    .tenant_of(client)
+                    .filter(|tenant| !tenant.prefix.is_empty())
+                    .map(|tenant| filter::push_for(tenant, Frame(&frame)));
+                client.queue.send_now(cx.shell, own.as_ref().unwrap_or(&frame));
+                client.queue.received_bytes += frame.len();
             }
         }
     } else if !frame.starts_with(b">") {
@@ -256,8 +278,13 @@ fn handle_unasked(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: 
 /// Closes a link that has failed, and sees to everything that depended on it.
 pub fn lose(cx: &mut Context, clients: &mut Clients, conn: ConnId, cause: &str) {
     let Some(link) = cx.backends.close(cx.shell, conn) else { return };
-    // A server may close an idle connection for its own reasons. If it is gone, redialing shows it.
-    if !link.tickets.is_empty() {
+    if link.profile.user != 0 && (cause.starts_with("WRONGPASS") || cause.starts_with("NOPERM")) {
+        // One tenant's mistake says nothing about the node.
+        cx.backends
+            .refused_users
+            .insert(link.profile.user, (cx.now_us + REFUSED_USER_US, cause.into()));
+    } else if !link.tickets.is_empty() {
+        // A server may close an idle link for its own reasons. If it is gone, redialing shows it.
         cx.backends.node_failed(cx.shell, link.place, cause);
     }
     let cause = format!("backend {}: {cause}", cx.backends.node(link.place).address);

@@ -17,6 +17,8 @@ use crate::clients::{Client, Clients};
 use crate::commands::flags;
 use crate::context::Context;
 use crate::protocol::encode::{Encode, encoded};
+use crate::protocol::frame::Frame;
+use crate::tenants::filter::{self, Filter};
 
 /// A MOVED and then an ASK are routine. More refusals than that mean waiting between tries.
 const PROMPT_RETRIES: u8 = 2;
@@ -26,6 +28,12 @@ const LONGEST_REST_US: u64 = 50_000;
 pub fn finish(cx: &mut Context, client: &mut Client, number: u32, reply: Reply) {
     client.retrying.retain(|&retrying| retrying != number);
     let Some(entry) = client.queue.get_mut(number) else { return reply.discard(cx.shell) };
+    if entry.filter == Filter::Values && filter::may_be_packed(reply.bytes(cx.shell)) {
+        let (mut plain, room) = (Vec::new(), cx.room_for(client));
+        filter::apply(Filter::Values, &[], room, Frame(reply.bytes(cx.shell)), &mut plain);
+        reply.discard(cx.shell);
+        return client.queue.complete(cx.shell, number, Reply::Bytes(&plain));
+    }
     if entry.has(mark::WATCHES) {
         let (link, asked) = (entry.link, entry.asked_to().is_some());
         borrowing::watched(client, reply.bytes(cx.shell).starts_with(b"+").then_some(link), asked);

@@ -4,7 +4,8 @@ use respool_abi::{ConnId, Host};
 use serde_json::{Value, json};
 
 use super::errors::{self, Outcome};
-use super::{connection, forward};
+use super::forward;
+use super::tenancy::{login, report};
 use crate::backends::node::NodeKind;
 use crate::backends::pool::{Pool, Shard};
 use crate::backends::{NodeId, replication};
@@ -12,14 +13,14 @@ use crate::clients::entry::{Entry, Gather, Reply, State, mark};
 use crate::clients::{Client, Clients};
 use crate::commands::{Admin, Command};
 use crate::context::Context;
-use crate::intake;
 use crate::protocol::encode::{Encode, OK, encoded};
 use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
+use crate::{audit, intake};
 
 const MAX_PATH_BYTES: usize = 4096;
 
-const HELP: [&str; 12] = [
+const HELP: [&str; 14] = [
     "UPGRADE [<path>]",
     "    Swap the logic for the library at <path>, or for the configured file.",
     "PROXY ROLLBACK",
@@ -30,6 +31,8 @@ const HELP: [&str; 12] = [
     "    Read the config file again.",
     "PROXY NODES",
     "    List the backends, as this connection's worker sees them.",
+    "PROXY TENANTS",
+    "    List the tenants, with their usage and the ACL rule for their script user.",
     "PROXY HELP",
     "    Print this help.",
 ];
@@ -42,7 +45,7 @@ pub fn help(out: &mut Vec<u8>) -> &mut Vec<u8> {
 fn is_admin(cx: &mut Context, client: &Client) -> bool {
     match cx.config.admin_password {
         Some(_) => client.session.admin,
-        None => intake::is_local(cx, client.conn()),
+        None => cx.config.tenants.is_empty() && intake::is_local(cx, client.conn()),
     }
 }
 
@@ -53,17 +56,18 @@ pub fn run(
     request: &Request,
     action: Admin,
 ) -> Outcome {
+    let (name, user) = (command.full_name(request), login::user_name(&client.session));
     if !is_admin(cx, client) {
-        let name = command.full_name(request);
+        audit::denial(cx, client.conn(), "denied", Some(user), &name, "not admin");
         let need = "it needs the admin login, AUTH admin <password>";
         return Err(format!(
             "NOPERM this user has no permissions to run the '{name}' command: {need}"
         )
         .into());
     }
+    audit::record(cx, client.conn(), "admin", json!({ "user": user, "command": name }));
     let peer = cx.shell.conn_info(client.conn()).unwrap_or_default().peer;
-    let mut order =
-        json!({ "by": format!("{} at {peer}", connection::user_name(&client.session)) });
+    let mut order = json!({ "by": format!("{} at {peer}", user) });
     let service = match action {
         Admin::Upgrade if request.len() > 2 => return Err(errors::wrong_arity("upgrade")),
         Admin::Upgrade if request.len() == 2 => {
@@ -76,8 +80,9 @@ pub fn run(
         Admin::Rollback => "rollback",
         Admin::Reload => "reload",
         Admin::Generations => "generations",
-        Admin::Nodes => {
-            let reply = encoded(|out| to_resp(&nodes(cx), client.resp3(), out));
+        Admin::Nodes | Admin::Tenants => {
+            let rows = if action == Admin::Nodes { nodes(cx) } else { report::tenants(cx) };
+            let reply = encoded(|out| to_resp(&rows, client.resp3(), out));
             client.queue.reply(cx.shell, &reply);
             return Ok(());
         }

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::errors::{self, Error, Outcome, SYNTAX};
-use super::{connection, forward, tracking};
+use super::tenancy::login;
+use super::{forward, tracking};
 use crate::clients::entry::{Entry, Gather, Reply, State, mark};
 use crate::clients::session::{Session, TrackingMode};
 use crate::clients::{Client, Clients};
@@ -35,6 +36,8 @@ struct Filter {
     address: Option<ByteBuf>,
     local_address: Option<ByteBuf>,
     user: Option<ByteBuf>,
+    /// The caller's, whose clients are all that it sees.
+    tenant: Option<Box<str>>,
     /// `normal`, `pubsub`, or a type that no client of a proxy has.
     kind: Option<String>,
     least_age_seconds: u64,
@@ -44,6 +47,7 @@ struct Filter {
 pub fn run(cx: &mut Context, client: &mut Client, command: &Command, request: &Request) -> Outcome {
     let kill = command.handler == Handler::ClientKill;
     let filter = if kill { kill_filter(request)? } else { list_filter(request)? };
+    let filter = Filter { tenant: client.session.tenant.clone(), ..filter };
     for worker in 0..cx.placement.workers {
         let mut entry = Entry { state: State::Awaiting, marks: mark::PART, ..Entry::default() };
         entry.trouble().deadline_us = cx.now_us + ANSWER_WITHIN_US;
@@ -116,9 +120,10 @@ impl Filter {
         };
         let kind = if session.is_subscribed() { "pubsub" } else { "normal" };
         (self.ids.is_empty() || self.ids.contains(&info.serial))
+            && (self.tenant.is_none() || self.tenant == session.tenant)
             && same(&self.address, &address(&info.peer))
             && same(&self.local_address, &address(&info.local))
-            && same(&self.user, connection::user_name(session))
+            && same(&self.user, login::user_name(session))
             && self.kind.as_ref().is_none_or(|wanted| wanted == kind)
             && (now_us - info.opened_us) / 1_000_000 >= self.least_age_seconds
     }
@@ -264,7 +269,7 @@ fn describe(
         queued.map_or(0, <[u8]>::len),
         info.output_bytes,
         info.input_bytes + info.output_bytes,
-        connection::user_name(session),
+        login::user_name(session),
         tracking::redirect(session),
         if session.profile.resp3 { 3 } else { 2 },
         labels.library,

@@ -3,6 +3,7 @@
 use respool_abi::Host;
 
 use super::errors::{self, Error, NOT_AN_INTEGER, Outcome, SYNTAX};
+use super::tenancy::login;
 use super::{forward, subscriptions, tracking, transaction};
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Gather, mark};
@@ -14,30 +15,9 @@ use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
 
 const MAX_LABEL_BYTES: usize = 4096;
-const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
-const NO_PASSWORD: &str = "ERR AUTH <password> called without any password configured for the \
-    default user. Are you sure your configuration is correct?";
-
-pub fn user_name(session: &Session) -> &str {
-    if session.admin { "admin" } else { "default" }
-}
-
-pub fn auth(cx: &mut Context, client: &mut Client, request: &Request) -> Outcome {
-    match request.len() {
-        2 => Err(NO_PASSWORD.into()),
-        3 => log_in(cx, client, request.arg(1), request.arg(2)),
-        _ => Err(SYNTAX.into()),
-    }
-}
-
-fn log_in(cx: &Context, client: &mut Client, user: &[u8], password: &[u8]) -> Outcome {
-    client.edit_session().admin = match (user, &cx.config.admin_password) {
-        (b"default", _) => false,
-        (b"admin", Some(secret)) if secret.matches(password) => true,
-        _ => return Err(WRONG_PASSWORD.into()),
-    };
-    Ok(())
-}
+const HELLO_NEEDS_LOGIN: &str = "NOAUTH HELLO must be called with the client already authenticated, \
+    otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the client and select \
+    the RESP protocol version at the same time";
 
 pub fn hello(cx: &mut Context, client: &mut Client, request: &Request) -> Outcome {
     let server = &cx.pool().server;
@@ -50,10 +30,10 @@ pub fn hello(cx: &mut Context, client: &mut Client, request: &Request) -> Outcom
         Some(3) if has_resp3 => true,
         Some(_) => return Err("NOPROTO unsupported protocol version".into()),
     };
-    let (mut at, mut login, mut name) = (2, None, None);
+    let (mut at, mut credentials, mut name) = (2, None, None);
     while at < request.len() {
         if request.arg_is(at, "auth") && at + 2 < request.len() {
-            (login, at) = (Some((request.arg(at + 1), request.arg(at + 2))), at + 3);
+            (credentials, at) = (Some((request.arg(at + 1), request.arg(at + 2))), at + 3);
         } else if request.arg_is(at, "setname") && at + 1 < request.len() {
             label(request.arg(at + 1), "Client names")?;
             (name, at) = (Some(request.arg(at + 1)), at + 2);
@@ -65,7 +45,10 @@ pub fn hello(cx: &mut Context, client: &mut Client, request: &Request) -> Outcom
             ));
         }
     }
-    login.map_or(Ok(()), |(user, password)| log_in(cx, client, user, password))?;
+    credentials.map_or(Ok(()), |(user, password)| login::log_in(cx, client, user, password))?;
+    if login::is_stranger(cx, &client.session) {
+        return Err(HELLO_NEEDS_LOGIN.into());
+    }
     name.map_or(Ok(()), |name| set_name(client, name))?;
     client.edit_session().profile.resp3 = resp3;
     tracking::follow_profile(cx, client);
@@ -120,7 +103,9 @@ pub fn reset(cx: &mut Context, client: &mut Client) -> Outcome {
     let topics = subscriptions::leave_all(cx, client);
     let mut labels = client.session.labels.take();
     labels.iter_mut().for_each(|labels| labels.name.clear());
-    *client.edit_session() = Session { labels, ..Session::default() };
+    login::log_out(cx, client);
+    let has_logged_in = client.session.has_logged_in;
+    *client.edit_session() = Session { labels, has_logged_in, ..Session::default() };
     subscriptions::reply_once_left(cx, client, &topics, b"+RESET\r\n".into());
     Ok(())
 }

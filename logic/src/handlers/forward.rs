@@ -5,7 +5,7 @@ use respool_abi::Host;
 use super::errors::{CROSS_SLOT, Error, Outcome};
 use crate::backends::PoolId;
 use crate::clients::Client;
-use crate::clients::entry::{Entry, Gather, State, mark};
+use crate::clients::entry::{Entry, Gather, Marks, State, mark};
 use crate::commands::keys::{self, Keys};
 use crate::commands::{Command, flags};
 use crate::config::ReadFrom;
@@ -26,7 +26,7 @@ pub fn to_its_slot(
     } else {
         copy_mark(cx, client, command, target)
     };
-    send(cx, client, target, marks_for(client, command) | way, request.bytes);
+    send(cx, client, target, marks_for(cx, client, command) | way, request.bytes);
     Ok(())
 }
 
@@ -64,7 +64,7 @@ pub fn target_of(
     });
     let first = targets.next();
     check_reachable(cx, first.unwrap_or(cx.home()).0)?;
-    if command.keys == Keys::Sort && keys::sort_options(request).reads_other_keys {
+    if command.keys == Keys::Sort && !keys::sort_options(request).patterns.is_empty() {
         // A cluster refuses this by itself. A plain server would take keys that are elsewhere for missing.
         if first.is_some_and(|(pool, _)| !cx.backends.pool(pool).is_cluster()) {
             return Err("CROSSSLOT BY and GET patterns may name keys on other shards".into());
@@ -76,7 +76,7 @@ pub fn target_of(
 /// Whether a replica may answer. Not while the client watches, since it is about to write what
 /// it has read, and not for a cursor, which only means something to the server that made it.
 #[inline]
-pub fn copy_mark(cx: &Context, client: &Client, command: &Command, (pool, _): Target) -> u16 {
+pub fn copy_mark(cx: &Context, client: &Client, command: &Command, (pool, _): Target) -> Marks {
     let allowed = cx.backends.pool(pool).config.read_from != ReadFrom::Primary
         && command.has(flags::READ)
         && !command.may_write()
@@ -87,12 +87,17 @@ pub fn copy_mark(cx: &Context, client: &Client, command: &Command, (pool, _): Ta
 }
 
 #[inline]
-pub fn marks_for(client: &Client, command: &Command) -> u16 {
+pub fn marks_for(cx: &Context, client: &Client, command: &Command) -> Marks {
     let tracking = client.session.tracking.as_ref();
     // Writes take the tracked link too, or NOLOOP could not tell that they are the client's own.
     let tracked = tracking.is_some_and(|it| command.may_write() || it.tracks_next_read());
+    let confined = command.has(flags::SCRIPTING)
+        && !command.has(flags::SUBCOMMAND)
+        && cx.tenant.is_some_and(|it| it.script_user.is_some());
+    let tracked = tracked && !confined;
     let when = |condition, marks| if condition { marks } else { 0 };
     when(command.may_write(), mark::WRITES)
+        | when(confined, mark::AS_SCRIPT_USER)
         | when(command.has(flags::BY_HASH), mark::BY_HASH)
         | when(command.has(flags::SCRIPTING), mark::SCRIPTED)
         | when(tracked, mark::PRIVATE)
@@ -104,14 +109,14 @@ pub fn send(
     cx: &mut Context,
     client: &mut Client,
     (pool, slot): Target,
-    marks: u16,
+    marks: Marks,
     request: &[u8],
 ) {
     dispatch::submit(cx, client, Entry::to_slot(pool, slot, marks), request);
 }
 
 /// Sends a part to each shard.
-pub fn to_every_shard(cx: &mut Context, client: &mut Client, marks: u16, request: &[u8]) {
+pub fn to_every_shard(cx: &mut Context, client: &mut Client, marks: Marks, request: &[u8]) {
     for shard in cx.shards() {
         send(cx, client, shard, marks | mark::PART, request);
     }

@@ -3,6 +3,7 @@
 use respool_abi::Host;
 
 use super::errors::{Error, Outcome};
+use super::tenancy::walk;
 use super::{
     admin, client_list, connection, info, keyspace, scripting, server_config, split, subscriptions,
     tracking, transaction,
@@ -13,18 +14,34 @@ use crate::commands::ShardMerge;
 use crate::context::Context;
 use crate::protocol::encode::Encode;
 use crate::protocol::frame::Frame;
+use crate::tenants::filter::{self, Filter};
 
-/// Sends every reply that is ready, gathering where that is needed.
+/// Sends every reply that is ready, gathering where that is needed. Returns whether that has
+/// queued further requests.
 #[inline]
-pub fn deliver_all(cx: &mut Context, client: &mut Client) {
+pub fn deliver_all(cx: &mut Context, client: &mut Client) -> bool {
+    let mut goes_on = false;
     client.queue.deliver_ready(cx.shell);
     while let Some(mut entry) = client.queue.take_gather(cx.shell, &mut cx.scratch.parts) {
         let mut parts = std::mem::take(&mut cx.scratch.parts);
+        client.queue.silent = entry.has(mark::SILENT);
         cx.with_buffer(|cx, out| {
             if let Err(Error(text)) = finish(cx, client, &entry, &parts, out) {
                 out.clear();
                 out.error(text);
             }
+            if entry.filter != Filter::None
+                && (entry.filter != Filter::Values || filter::may_be_packed(out))
+            {
+                filter::apply(
+                    entry.filter,
+                    cx.prefix(),
+                    cx.room_for(client),
+                    Frame(&std::mem::take(out)),
+                    out,
+                );
+            }
+            goes_on = out.is_empty();
             client.queue.deliver(cx.shell, entry.marks, Reply::Bytes(out));
         });
         entry.release_request(cx.shell);
@@ -32,6 +49,7 @@ pub fn deliver_all(cx: &mut Context, client: &mut Client) {
         cx.scratch.parts = parts;
         client.queue.deliver_ready(cx.shell);
     }
+    goes_on
 }
 
 fn finish(
@@ -53,7 +71,8 @@ fn finish(
     let first = replies.first().copied().unwrap_or_default();
     let request = || Frame(&context).items().filter_map(Frame::bytes).collect::<Vec<_>>();
     match gather {
-        Gather::Split(_) => {}
+        Gather::Split(_) | Gather::Pass => out.extend_from_slice(first.0),
+        Gather::Walk => walk::advance(cx, client, failure, &replies, out)?,
         Gather::Shards(ShardMerge::AnySuccess) => {
             out.extend_from_slice(keyspace::any_success(&replies).0)
         }

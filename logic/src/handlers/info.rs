@@ -12,6 +12,8 @@ use crate::intake;
 use crate::protocol::encode::Encode;
 use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
+use crate::tenants::Tenant;
+use crate::tenants::meters::Connections;
 
 /// In Redis's order, with whether plain INFO has it and whether the backends contribute.
 const SECTIONS: [(&str, bool, bool); 13] = [
@@ -71,6 +73,9 @@ pub fn merge(
     {
         let mut fields = Fields::new();
         texts.iter().filter(|_| shared).for_each(|text| add_section(&mut fields, text, name));
+        if let Some(tenant) = cx.tenant {
+            narrow_to(cx, tenant, name, &mut fields);
+        }
         refresh_human_sizes(&mut fields);
         for (field, value) in own_fields(cx, client, name, &status) {
             fields.retain(|(known, _)| *known != field);
@@ -84,9 +89,31 @@ pub fn merge(
     out.verbatim(sections.join("\r\n"), client.resp3());
 }
 
+/// The backends' figures are those of all tenants together.
+fn narrow_to(cx: &mut Context, tenant: &Tenant, section: &str, fields: &mut Fields) {
+    fields.retain(|(name, _)| name == "maxmemory_policy");
+    if section == "Memory" {
+        for (name, bytes) in
+            [("used_memory", tenant.memory(cx.shell)), ("maxmemory", tenant.quota.unwrap_or(0))]
+        {
+            fields.extend([
+                (name.into(), bytes.to_string()),
+                (format!("{name}_human"), String::new()),
+            ]);
+        }
+    }
+}
+
 fn own_fields(cx: &mut Context, client: &Client, section: &str, status: &Value) -> Fields {
     let number = |name: &str| status[name].as_u64().unwrap_or(0);
     let local = cx.shell.conn_info(client.conn()).unwrap_or_default().local;
+    let (connected, most_clients) = match cx.tenant {
+        Some(tenant) => (
+            Connections::of(cx.shell, &tenant.name, cx.placement.workers).total(),
+            tenant.max_connections.min(intake::max_clients(cx)),
+        ),
+        None => (number("connections"), intake::max_clients(cx)),
+    };
     let fields = match section {
         "Server" => {
             let now_us = cx.shell.wall_us();
@@ -111,14 +138,14 @@ fn own_fields(cx: &mut Context, client: &Client, section: &str, status: &Value) 
             fields
         }
         "Clients" => {
-            json!({ "connected_clients": number("connections"), "maxclients": intake::max_clients(cx) })
+            json!({ "connected_clients": connected, "maxclients": most_clients })
         }
         "Persistence" => json!({ "loading": 0 }),
         "Replication" => {
             json!({ "role": "master", "connected_slaves": 0, "master_repl_offset": 0 })
         }
         "Cluster" => json!({ "cluster_enabled": cx.config.cluster_mode }),
-        "Proxy" => status.clone(),
+        "Proxy" if cx.tenant.is_none() => status.clone(),
         _ => Value::Null,
     };
     let fields = fields.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());

@@ -23,7 +23,7 @@ pub fn everywhere(
         return forward::to_its_slot(cx, client, command, request);
     }
     forward::check_all_pools(cx)?;
-    forward::to_every_shard(cx, client, forward::marks_for(client, command), request.bytes);
+    forward::to_every_shard(cx, client, forward::marks_for(cx, client, command), request.bytes);
     forward::gather(cx, client, Gather::Shards(merge), &[]);
     Ok(())
 }

@@ -3,6 +3,7 @@
 use respool_abi::Host;
 
 use super::errors::{self, Outcome, SYNTAX};
+use super::tenancy::login;
 use super::{admin, client_list, cluster_view, connection, tracking};
 use crate::clients::Client;
 use crate::commands::Local;
@@ -24,7 +25,7 @@ pub fn run(
         Local::Ping => return ping(client, request, out),
         Local::Echo => out.bulk(request.arg(1)),
         Local::Role => out.array(3).bulk("master").integer(0).array(0),
-        Local::WhoAmI => out.bulk(connection::user_name(&client.session)),
+        Local::WhoAmI => out.bulk(login::user_name(&client.session)),
         Local::ClientId => {
             out.integer(cx.shell.conn_info(client.conn()).unwrap_or_default().serial)
         }
@@ -51,7 +52,7 @@ pub fn run(
 /// Those whose reply is `OK`.
 fn change(cx: &mut Context, client: &mut Client, which: Local, request: &Request) -> Outcome {
     match which {
-        Local::Auth => connection::auth(cx, client, request),
+        Local::Auth => login::auth(cx, client, request),
         Local::ClientSetName => connection::set_name(client, request.arg(2)),
         Local::ClientSetInfo => connection::set_info(client, request),
         // The proxy evicts no client, so either is true already.

@@ -14,6 +14,7 @@ mod scripting;
 mod server_config;
 mod split;
 pub mod subscriptions;
+pub mod tenancy;
 mod tracking;
 mod transaction;
 mod wait;
@@ -21,6 +22,7 @@ mod wait;
 use respool_abi::{Host, Level};
 
 use self::errors::{Error, Outcome};
+use self::tenancy::{login, walk};
 use crate::clients::Client;
 use crate::clients::client::Stall;
 use crate::clients::entry::mark;
@@ -38,6 +40,10 @@ pub fn handle(cx: &mut Context, client: &mut Client, request: &Request) -> Resul
         return Ok(());
     }
     let known = cx.commands.find(request);
+    if login::is_needed(cx, client, known.as_ref()) {
+        client.queue.append(cx.shell, b"-NOAUTH Authentication required.\r\n");
+        return Ok(());
+    }
     if pool_is_starting(cx) && known.is_none_or(|it| asks_pool(&it)) {
         return Err(Stall::Pool);
     }
@@ -120,6 +126,7 @@ fn runs_alone(cx: &Context, client: &Client, command: &Command, request: &Reques
         (Some(transaction), Handler::Exec) => transaction.edited || client.watch.is_some(),
         (Some(_), handler) => handler == Handler::Reset,
         (None, Handler::Everywhere(_) | Handler::Scan) if cx.is_sharded() => true,
+        (None, _) if cx.tenant.is_some_and(|tenant| walk::is_needed(tenant, command)) => true,
         (None, _) => command.has(flags::ALONE) || command.blocks(request),
     }
 }
@@ -142,6 +149,16 @@ fn run(cx: &mut Context, client: &mut Client, command: &Command, request: &Reque
     if client.session.is_subscribed() && !client.resp3() && !command.has(flags::WHILE_SUBSCRIBED) {
         return Err(errors::not_while_subscribed(&command.full_name(request)));
     }
+    match cx.tenant {
+        Some(tenant) => tenancy::run(cx, tenant, client, command, request),
+        None => serve(cx, client, command, request),
+    }
+}
+
+/// The request is in the form in which a backend would get it.
+#[inline]
+fn serve(cx: &mut Context, client: &mut Client, command: &Command, request: &Request) -> Outcome {
+    tenancy::limit_pool(cx, command, request)?;
     if client.transaction.is_some() && !transaction::acts_at_once(command) {
         return transaction::enqueue(cx, client, command, request);
     }

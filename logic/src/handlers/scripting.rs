@@ -35,7 +35,7 @@ pub fn load(
     request: &Request,
 ) -> Outcome {
     forward::check_pool(cx)?;
-    forward::to_every_shard(cx, client, forward::marks_for(client, command), request.bytes);
+    forward::to_every_shard(cx, client, forward::marks_for(cx, client, command), request.bytes);
     forward::gather(cx, client, Gather::ScriptLoad, request.arg(2));
     Ok(())
 }

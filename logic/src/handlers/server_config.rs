@@ -43,7 +43,7 @@ pub fn get(cx: &mut Context, client: &mut Client, command: &Command, request: &R
         cx,
         client,
         cx.home(),
-        forward::marks_for(client, command) | mark::PART,
+        forward::marks_for(cx, client, command) | mark::PART,
         request.bytes,
     );
     forward::gather(cx, client, Gather::ConfigGet, &[]);

@@ -41,7 +41,7 @@ pub fn run(
     // Within a slot the keys keep their order, which matters for repeated ones.
     keys.sort_unstable();
 
-    let marks = forward::marks_for(client, command);
+    let marks = forward::marks_for(cx, client, command);
     let marks_at = |cx: &Context, client: &Client, target| {
         marks | forward::copy_mark(cx, client, command, target)
     };

@@ -48,6 +48,7 @@ pub fn subscribe(
 
 pub fn finish_join(cx: &mut Context, clients: &mut Clients, join: Join) {
     let Some(client) = clients.touch(cx.shell, join.client) else { return };
+    cx.enter(client);
     let mut out = Vec::new();
     match join.error {
         Some(error) => _ = out.error(error),
@@ -116,8 +117,9 @@ pub fn finish_leaves(cx: &mut Context, clients: &mut Clients) {
     }
 }
 
-pub fn move_from_retired_pools(cx: &mut Context) {
+pub fn move_from_retired_pools(cx: &mut Context, clients: &mut Clients) {
     for (topic, member) in cx.hub.members_where(|topic| cx.backends.pool(topic.pool).retired) {
+        clients.touch(cx.shell, member).into_iter().for_each(|client| cx.enter(client));
         cx.hub.set_member(cx.backends, cx.shell, &topic, member, false);
         cx.hub.set_member(
             cx.backends,
@@ -142,7 +144,8 @@ fn set_member(
         let count = &mut client.edit_session().subscriptions[topic.kind as usize];
         *count = count.saturating_add_signed(if member { 1 } else { -1 });
     }
-    confirm(client, topic.kind, member, Some(&topic.name), out);
+    let name = cx.tenant.map_or(topic.name.as_slice(), |tenant| tenant.own_name(&topic.name));
+    confirm(client, topic.kind, member, Some(name), out);
 }
 
 fn confirm(

@@ -145,7 +145,7 @@ pub fn configure(cx: &mut Context, client: &mut Client, request: &Request) -> Ou
         cx,
         client,
         Errand::Setup,
-        &Tracking { prefixes: added, ..tracking.clone() }.command(),
+        &Tracking { prefixes: added, ..tracking.clone() }.command(cx.prefix()),
     );
     if tracking.mode == TrackingMode::Broadcast {
         forward::to_every_shard(cx, client, mark::PRIVATE, &encoded(|out| out.command(&["PING"])));
@@ -169,7 +169,7 @@ pub fn started(
 pub fn stop(cx: &mut Context, client: &mut Client) {
     if client.session.tracking.is_some() {
         client.edit_session().tracking = None;
-        borrowing::run_on_each(cx, client, Errand::Setup, &[b"CLIENT", b"TRACKING", b"OFF"]);
+        borrowing::run_on_each(cx, client, Errand::Setup, &["CLIENT", "TRACKING", "OFF"]);
         for &(_, conn) in &client.borrowed {
             cx.backends.links.get_mut(conn).into_iter().for_each(|link| link.has_tracked = true);
         }
@@ -179,9 +179,7 @@ pub fn stop(cx: &mut Context, client: &mut Client) {
 /// A backend pushes invalidations only to a link that speaks RESP3.
 pub fn follow_profile(cx: &mut Context, client: &Client) {
     for &(_, conn) in &client.borrowed {
-        if let Some(link) = cx.backends.links.get_mut(conn) {
-            link.switch_to(cx.shell, client.session.profile);
-        }
+        cx.backends.switch(cx.shell, conn, client.session.profile);
     }
 }
 

@@ -6,6 +6,7 @@
 use respool_abi::Host;
 
 use super::errors::{self, CROSS_SLOT, Error, Outcome};
+use super::tenancy::{filters, ttl, walk};
 use super::{connection, forward, info, local, scripting, server_config, subscriptions};
 use crate::clients::Client;
 use crate::clients::client::{Transaction, Watch};
@@ -16,6 +17,7 @@ use crate::flow::{borrowing, dispatch, for_each_request};
 use crate::protocol::encode::{Encode, OK};
 use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
+use crate::tenants::filter::{self, Filter};
 
 const NESTED_MULTI: &str = "ERR MULTI calls can not be nested";
 const WATCH_IN_MULTI: &str = "ERR WATCH inside MULTI is not allowed";
@@ -43,6 +45,9 @@ fn step(cx: &Context, command: &Command) -> Result<Step, &'static str> {
         | Local(self::Local::Ping | self::Local::Echo) => Ok(Step::Plain),
         Local(which) => Ok(Step::Local(which)),
         Select | Info | ConfigGet | Publish(_) | ScriptLoad => Ok(Step::Edited),
+        _ if cx.tenant.is_some_and(|tenant| walk::is_needed(tenant, command)) => {
+            Err("in a namespace it takes several steps, so it cannot be part of a transaction")
+        }
         Everywhere(_) | Scan if !sharded => Ok(Step::Plain),
         ScriptFlush | CountSubscribers(_) if !sharded => Ok(Step::Edited),
         Everywhere(_) | Scan | ScriptFlush | CountSubscribers(_) => {
@@ -110,7 +115,12 @@ pub fn enqueue(
     }
     if !transaction.spoiled {
         cx.shell.append(transaction.commands, request.bytes);
-        transaction.edited |= step != Step::Plain;
+        transaction.edited |= step != Step::Plain
+            || cx.tenant.is_some_and(|tenant| {
+                !tenant.prefix.is_empty()
+                    || tenant.max_ttl_ms.is_some()
+                    || filters::choose(tenant, command, request) != Filter::None
+            });
     }
     if command.handler == Handler::Eval {
         scripting::note_eval(cx, request);
@@ -171,7 +181,7 @@ fn write_transaction(
     entry: &mut Entry,
     wire: &mut Vec<u8>,
 ) {
-    let mut selects = false;
+    let (mut selects, mut expiries) = (false, Vec::new());
     wire.command(&["MULTI"]);
     entry.skip = 1;
     for_each_request(commands, |request| {
@@ -183,10 +193,21 @@ fn write_transaction(
         entry.skip += 1;
         let is_data = |it: &Command| !it.has(flags::CONNECTION);
         entry.marks |= command.map_or(mark::WRITES, |it| {
-            if is_data(&it) { forward::marks_for(client, &it) } else { 0 }
+            if is_data(&it) { forward::marks_for(cx, client, &it) } else { 0 }
         });
         selects |= command.is_some_and(|it| it.handler == Handler::Select);
+        if let Some((tenant, command)) = cx.tenant.zip(command) {
+            expiries.extend(
+                ttl::expiries(cx, tenant, &command, request).into_iter().map(|(_, expire)| expire),
+            );
+        }
     });
+    // Replies beyond the client's own commands are dropped.
+    entry.skip += expiries.len() as u32;
+    wire.extend(expiries.concat());
+    if entry.has(mark::AS_SCRIPT_USER) && !entry.has(mark::WATCHED) {
+        entry.marks &= !mark::PRIVATE;
+    }
     if selects {
         // The link must be left as it was found.
         wire.command(&["SELECT", &client.session.profile.database.to_string()]);
@@ -221,7 +242,21 @@ pub fn executed(
             return;
         }
         match replies.next() {
-            Some(reply) => edit(cx, client, command.map(|it| it.handler), request, reply, out),
+            Some(reply) => {
+                let start = out.len();
+                edit(cx, client, command.map(|it| it.handler), request, reply, out);
+                if let Some((tenant, command)) = cx.tenant.zip(command) {
+                    let (edited, room) =
+                        (out.split_off(start), cx.room_for(client).saturating_sub(start));
+                    filter::apply(
+                        filters::choose(tenant, &command, request),
+                        &tenant.prefix,
+                        room,
+                        Frame(&edited),
+                        out,
+                    );
+                }
+            }
             None => _ = out.error("ERR a backend sent too few replies"),
         }
     });

@@ -38,7 +38,7 @@ impl fmt::Display for ProtocolError {
             Self::BadLength => f.write_str("invalid bulk length"),
             Self::NotBulk(byte) => write!(f, "expected '$', got '{}'", byte.escape_ascii()),
             Self::NoLineEnd => f.write_str("invalid CRLF in request"),
-            Self::TooLarge => f.write_str("the request is larger than limits.request_size"),
+            Self::TooLarge => f.write_str("the request is larger than limits.request_size, or, before login, limits.login_size"),
             Self::InlineTooLarge => f.write_str("too big inline request"),
             Self::UnbalancedQuotes => f.write_str("unbalanced quotes in request"),
         }

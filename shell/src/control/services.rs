@@ -26,6 +26,10 @@ impl Services {
             "rollback" => Change::Rollback,
             "reload" => Change::Reload,
             "generations" => return Ok(self.upgrader.generations()),
+            "audit" => {
+                self.process.audit.record(serde_json::from_slice(request).unwrap_or_default());
+                return Ok(Value::Null);
+            }
             "resolve" => return self.resolve(request).await,
             "status" => {
                 // It may have to hash the configured library.

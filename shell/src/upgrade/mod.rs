@@ -210,6 +210,7 @@ impl Upgrader {
             if let Err(cause) = &outcome {
                 warn!(by = order.by, "{}", printable(cause));
             }
+            self.audit(name, &order, outcome.as_ref().err());
             let _ = answer.send(outcome);
         }
         self.roll_back_if_panicking();
@@ -273,9 +274,17 @@ impl Upgrader {
         // Forced, as code that panics may also fail to park.
         let order =
             Order { path: None, by: format!("the shell, after {panics} panics"), force: true };
-        if let Err(cause) = self.roll_back(&order) {
-            error!("the automatic rollback failed: {}", printable(&format!("{cause:#}")));
-        }
+        let failure = self.roll_back(&order).err().map(|cause| format!("{cause:#}"));
+        failure
+            .iter()
+            .for_each(|cause| error!("the automatic rollback failed: {}", printable(cause)));
+        self.audit("rollback", &order, failure.as_ref());
+    }
+
+    fn audit(&self, event: &str, order: &Order, refusal: Option<&String>) {
+        let now = &self.current.generation;
+        let entry = json!({ "event": event, "by": order.by, "error": refusal, "generation": now.number, "sha256": now.code.sha256 });
+        self.process.audit.record(entry);
     }
 
     fn reload(&mut self, order: &Order) -> Result<Value> {

@@ -11,6 +11,7 @@ use respool_abi::{ConnId, Placement};
 use socket2::{SockAddr, Socket};
 
 use super::swap::SwapOrder;
+use crate::audit::Audit;
 use crate::control::Request;
 use crate::shared::{Cells, Records, lock};
 
@@ -87,6 +88,7 @@ pub struct Process {
     pub workers: Vec<WorkerHandle>,
     pub records: Mutex<Records>,
     pub cells: Mutex<Cells>,
+    pub audit: Audit,
     pub started: Instant,
     pub max_connections: u64,
     pub panics: AtomicU64,
@@ -97,6 +99,7 @@ impl Process {
     pub fn new(
         workers: usize,
         max_connections: u64,
+        audit: Audit,
         requests: tokio::sync::mpsc::UnboundedSender<Request>,
     ) -> std::io::Result<(Self, Vec<EventLoop>)> {
         let (mut handles, mut loops) = (Vec::new(), Vec::new());
@@ -119,6 +122,7 @@ impl Process {
             workers: handles,
             records: Mutex::default(),
             cells: Mutex::default(),
+            audit,
             started: Instant::now(),
             max_connections,
             panics: AtomicU64::new(0),

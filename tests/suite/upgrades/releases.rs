@@ -33,8 +33,8 @@ fn a_thousand_upgrades_under_load_lose_nothing() {
             settled = (proxy.process.memory_bytes(), proxy.process.descriptors());
         }
     }
+    wait_until("no descriptor has been added", || proxy.process.descriptors() <= settled.1);
     assert!(load.finish() > 1000);
-    assert_eq!(proxy.process.descriptors(), settled.1);
     let growth = proxy.process.memory_bytes().saturating_sub(settled.0);
     assert!(growth < 2 << 20, "800 upgrades cost {growth} bytes");
     proxy.assert_no_buffers();

@@ -1,0 +1,224 @@
+//! Whether a tenant's request may go on. Everything here looks at the names that the client sent.
+
+use super::namespace;
+use crate::audit;
+use crate::clients::Client;
+use crate::commands::keys::{self, Keys};
+use crate::commands::{Command, Handler, Local, TopicKind, flags};
+use crate::context::Context;
+use crate::handlers::errors::Outcome;
+use crate::protocol::request::Request;
+use crate::tenants::meters::Meter;
+use crate::tenants::{Scripts, Tenant};
+
+const NO_KEY: &str =
+    "NOPERM this user has no permissions to access one of the keys used as arguments";
+const NO_CHANNEL: &str =
+    "NOPERM this user has no permissions to access one of the channels used as arguments";
+
+#[inline]
+pub fn check(
+    cx: &mut Context,
+    tenant: &Tenant,
+    client: &Client,
+    command: &Command,
+    request: &Request,
+) -> Outcome {
+    if let Some(denial) = denial(tenant, command, request) {
+        return deny(cx, tenant, client, &command.full_name(request), denial);
+    }
+    check_sizes(tenant, command, request)?;
+    if is_limited(command) {
+        check_rates(cx, tenant, request)?;
+    }
+    let may_add = || command.has(flags::GROWS) || (runs_script(command) && command.may_write());
+    if tenant.quota.is_some_and(|quota| may_add() && tenant.memory(cx.shell) > quota) {
+        return Err("OOM command not allowed when the tenant's used memory > its quota.".into());
+    }
+    Ok(())
+}
+
+enum Denial {
+    Command(&'static str),
+    Key,
+    Channel,
+}
+
+#[cold]
+fn deny(cx: &mut Context, tenant: &Tenant, client: &Client, name: &str, denial: Denial) -> Outcome {
+    let (reason, error) = match denial {
+        Denial::Command(why) => (
+            "command",
+            format!("NOPERM this user has no permissions to run the '{name}' command{why}"),
+        ),
+        Denial::Key => ("key", NO_KEY.into()),
+        Denial::Channel => ("channel", NO_CHANNEL.into()),
+    };
+    audit::denial(cx, client.conn(), "denied", Some(&tenant.name), name, reason);
+    Err(error.into())
+}
+
+pub fn runs_script(command: &Command) -> bool {
+    command.has(flags::SCRIPTING) && !command.has(flags::SUBCOMMAND)
+}
+
+#[inline]
+fn denial(tenant: &Tenant, command: &Command, request: &Request) -> Option<Denial> {
+    let rules = &tenant.rules;
+    if !rules.allows(command, request) && !needs_no_login(command) {
+        return Some(Denial::Command(""));
+    }
+    if command.has(flags::SCRIPTING) {
+        // Functions and the script cache belong to the whole server.
+        let own_business = runs_script(command)
+            || matches!(
+                command.name,
+                "script|load" | "script|exists" | "script|help" | "function|help"
+            );
+        if !own_business && tenant.scripts != Scripts::Trusted {
+            return Some(Denial::Command(
+                ": it affects every tenant, so it needs scripts = \"trusted\"",
+            ));
+        }
+        if !tenant.may_run_scripts() {
+            return Some(Denial::Command(
+                ": a script can reach any key, so the tenant needs a scripts setting",
+            ));
+        }
+    }
+    if !tenant.prefix.is_empty() && !namespace::can_confine(command, request) {
+        return Some(Denial::Command(": it cannot be kept within a namespace"));
+    }
+    if command.has(flags::PUBSUB) {
+        let is_pattern = command.handler == Handler::Subscribe(TopicKind::Pattern);
+        let checked = matches!(command.handler, Handler::Subscribe(_) | Handler::Publish(_));
+        let mut channels = namespace::channel_positions(command, request).filter(|_| checked);
+        return channels
+            .any(|index| !rules.allows_channel(request.arg(index), is_pattern))
+            .then_some(Denial::Channel);
+    }
+    rules.keys.as_ref()?;
+    let unnamed_keys =
+        (command.keys == Keys::None && command.has(flags::WRITE) && !command.has(flags::SCRIPTING))
+            || (command.keys == Keys::None && command.name.is_empty())
+            || (command.keys == Keys::Sort && !keys::sort_options(request).patterns.is_empty());
+    (unnamed_keys
+        || command.keys.positions(request).any(|index| !rules.allows_key(request.arg(index))))
+    .then_some(Denial::Key)
+}
+
+/// Whether a blocked request, which has its stored keys, would still be let through.
+pub fn still_allows(tenant: &Tenant, command: &Command, stored: &Request) -> bool {
+    let mut keys = command.keys.positions(stored).map(|index| tenant.own_name(stored.arg(index)));
+    tenant.rules.allows(command, stored) && keys.all(|key| tenant.rules.allows_key(key))
+}
+
+pub fn needs_no_login(command: &Command) -> bool {
+    matches!(
+        command.handler,
+        Handler::Local(Local::Auth)
+            | Handler::Hello
+            | Handler::Quit
+            | Handler::Reset
+            | Handler::Http
+    )
+}
+
+#[inline]
+fn check_sizes(tenant: &Tenant, command: &Command, request: &Request) -> Outcome {
+    let (max_key, max_value) = (tenant.max_key_size, tenant.max_value_size);
+    if request.len() > tenant.max_keys && command.keys.positions(request).count() > tenant.max_keys
+    {
+        return Err(format!(
+            "ERR the command has more than the tenant's max_keys, {}",
+            tenant.max_keys
+        )
+        .into());
+    }
+    if request.bytes.len() > max_key
+        && command.keys.positions(request).any(|index| request.arg(index).len() > max_key)
+    {
+        return Err(
+            format!("ERR a key is longer than the tenant's max_key_size, {max_key} bytes").into()
+        );
+    }
+    if max_value == usize::MAX
+        || !(command.has(flags::WRITE | flags::SCRIPTING)
+            || matches!(command.handler, Handler::Publish(_)))
+    {
+        return Ok(());
+    }
+    let offset = || request.integer(2).unwrap_or(0).max(0) as usize;
+    let reach = match command.name {
+        "setrange" => offset() + request.arg(3).len(),
+        "setbit" => offset() / 8 + 1,
+        _ => 0,
+    };
+    // A script's body is no value, and keys have their own limit.
+    let first = if command.has(flags::SCRIPTING) { 3 } else { 1 };
+    let too_long = |&index: &usize| request.arg(index).len() > max_value;
+    if reach > max_value
+        || (first..request.len())
+            .filter(too_long)
+            .any(|index| !command.keys.positions(request).any(|key| key == index))
+    {
+        return Err(format!(
+            "ERR a value is longer than the tenant's max_value_size, {max_value} bytes"
+        )
+        .into());
+    }
+    Ok(())
+}
+
+/// Refusing a command that changes the connection's state would leave the rest of a pipeline to
+/// run in the wrong one.
+#[inline]
+fn is_limited(command: &Command) -> bool {
+    use Handler::*;
+    match command.handler {
+        Wait | ClientList | ClientKill | Forward | Container => true,
+        Subscribe(_) | Unsubscribe(_) | Admin(_) | Http => false,
+        _ => !command.has(flags::CONNECTION | flags::TRANSACTION),
+    }
+}
+
+#[inline]
+fn check_rates(cx: &mut Context, tenant: &Tenant, request: &Request) -> Outcome {
+    let bytes =
+        tenant.bytes_rate.and_then(|rate| Some((rate, tenant.meter(cx.shell, Meter::Bytes)?)));
+    if bytes.is_some_and(|(rate, cell)| !rate.has_any(cell, cx.now_us)) {
+        return Err("RATELIMITED the tenant is over its byte_limit".into());
+    }
+    if let Some(rate) = tenant.commands_rate
+        && tenant.meter(cx.shell, Meter::Commands).is_some_and(|cell| !rate.take(cell, cx.now_us))
+    {
+        return Err("RATELIMITED the tenant is over its rate_limit".into());
+    }
+    bytes.inspect(|(rate, cell)| rate.charge(cell, cx.now_us, request.bytes.len()));
+    Ok(())
+}
+
+/// The limit of the pool that has the request's first key. It holds with or without tenants.
+#[inline]
+pub fn limit_pool(cx: &mut Context, command: &Command, stored: &Request) -> Outcome {
+    if !cx.config.has_pool_limits
+        || !is_limited(command)
+        || matches!(command.handler, Handler::Local(_) | Handler::Info)
+    {
+        return Ok(());
+    }
+    let (pool, _) = command
+        .keys
+        .positions(stored)
+        .next()
+        .map_or(cx.home(), |index| cx.target_of(stored.arg(index)));
+    let config = &cx.backends.pool(pool).config;
+    match config.rate.and_then(|rate| {
+        Some((rate, config.meters.get(cx.shell, "pool", &config.name, Meter::Commands)?))
+    }) {
+        Some((rate, cell)) if !rate.take(cell, cx.now_us) => {
+            Err("RATELIMITED the pool is over its rate_limit".into())
+        }
+        _ => Ok(()),
+    }
+}

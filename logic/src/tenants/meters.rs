@@ -1,0 +1,123 @@
+//! Counts that all workers share. They are the shell's cells, so no swap or reload resets them.
+
+use std::cell::OnceCell;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use respool_abi::{Host, Shell};
+use serde::{Deserialize, Serialize};
+
+/// A token bucket. Its whole state is one number: the time at which it will be full again.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Rate {
+    token_ns: f64,
+    burst_ns: u64,
+}
+
+impl Rate {
+    pub const fn new(per_second: u64, burst: u64) -> Self {
+        let token_ns = 1e9 / per_second as f64;
+        Self { token_ns, burst_ns: ((token_ns as u64 + 1) as f64 * burst as f64) as u64 }
+    }
+
+    /// Takes one token, if there is one.
+    #[inline]
+    pub fn take(self, full_at: &AtomicU64, now_us: u64) -> bool {
+        let now_ns = now_us * 1000;
+        let later = |at: u64| {
+            Some(at.max(now_ns) + self.token_ns as u64).filter(|&at| at <= now_ns + self.burst_ns)
+        };
+        full_at.fetch_update(Relaxed, Relaxed, later).is_ok()
+    }
+
+    #[inline]
+    pub fn has_any(self, full_at: &AtomicU64, now_us: u64) -> bool {
+        full_at.load(Relaxed) + self.token_ns as u64 <= now_us * 1000 + self.burst_ns
+    }
+
+    /// Takes tokens even on credit: the size of a reply is known only when it is too late to refuse.
+    #[inline]
+    pub fn charge(self, full_at: &AtomicU64, now_us: u64, tokens: usize) {
+        let cost_ns = (self.token_ns * tokens as f64) as u64;
+        let _ = full_at.fetch_update(Relaxed, Relaxed, |at| {
+            Some(at.max(now_us * 1000).saturating_add(cost_ns).min(1 << 62))
+        });
+    }
+}
+
+/// A group of cells, found on first use so that a swap need not find them all.
+#[derive(Clone, Default)]
+pub struct Meters(OnceCell<&'static [AtomicU64]>);
+
+#[derive(Clone, Copy)]
+pub enum Meter {
+    Commands,
+    Bytes,
+    /// The estimate of the namespace's memory.
+    Memory,
+}
+
+const METERS: usize = 4;
+
+impl Meters {
+    /// `None` only if the shell has run out of cells.
+    #[inline]
+    pub fn get(
+        &self,
+        shell: &mut Shell,
+        kind: &str,
+        name: &str,
+        meter: Meter,
+    ) -> Option<&'static AtomicU64> {
+        self.0.get_or_init(|| shell.cells(&format!("{kind}/{name}"), METERS)).get(meter as usize)
+    }
+}
+
+impl super::Tenant {
+    #[inline]
+    pub fn meter(&self, shell: &mut Shell, meter: Meter) -> Option<&'static AtomicU64> {
+        self.meters.get(shell, "tenant", &self.name, meter)
+    }
+
+    pub fn memory(&self, shell: &mut Shell) -> u64 {
+        self.meter(shell, Meter::Memory).map_or(0, |cell| cell.load(Relaxed))
+    }
+}
+
+/// A tenant's connections. Each worker has its own count, which it can put right after a panic.
+pub struct Connections(&'static [AtomicU64]);
+
+impl Connections {
+    pub fn of(shell: &mut Shell, tenant: &str, workers: u32) -> Self {
+        Self(shell.cells(&format!("connections/{tenant}"), workers as usize))
+    }
+
+    pub fn total(&self) -> u64 {
+        self.0.iter().map(|count| count.load(std::sync::atomic::Ordering::SeqCst)).sum()
+    }
+
+    pub fn change(&self, worker: u32, change: impl Fn(u64) -> u64) {
+        let ordering = std::sync::atomic::Ordering::SeqCst;
+        self.0
+            .get(worker as usize)
+            .inspect(|count| count.store(change(count.load(ordering)), ordering));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bucket_gives_its_burst_and_then_its_rate() {
+        let (rate, cell) = (Rate::new(1000, 50), AtomicU64::new(0));
+        let admitted = |now_us| (0..10_000).filter(|_| rate.take(&cell, now_us)).count();
+        assert_eq!(
+            [admitted(5_000_000), admitted(5_000_000), admitted(5_010_000), admitted(9_000_000)],
+            [50, 0, 10, 50]
+        );
+
+        rate.charge(&cell, 9_000_000, 1000);
+        assert!(!rate.has_any(&cell, 9_999_000) && rate.has_any(&cell, 10_002_000));
+    }
+}

@@ -1,0 +1,4 @@
+//! Many tenants on one Redis.
+
+mod isolation;
+mod resources;

@@ -1,0 +1,1 @@
+//! Limits, expiry, rates, quotas, compression and the audit log.
