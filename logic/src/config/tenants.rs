@@ -44,7 +44,7 @@ pub(super) struct TenantTable {
     max_key_size: Option<Size>,
     max_value_size: Option<Size>,
     max_keys: Option<Spanned<i64>>,
-    max_ttl: Option<Period>,
+    max_ttl: Option<Spanned<Period>>,
     ttl_jitter: Option<Spanned<f64>>,
     quota: Option<Size>,
     compression: Option<CompressionTable>,
@@ -171,7 +171,7 @@ impl TenantTable {
             max_key_size: size(self.max_key_size),
             max_value_size: size(self.max_value_size),
             max_keys: reading.count(&self.max_keys, 1..=1 << 28, usize::MAX)?,
-            max_ttl_ms: self.max_ttl.map(|ttl| ttl.0.as_millis() as i64),
+            max_ttl_ms: self.max_ttl_ms(reading)?,
             ttl_jitter: self.jitter(reading)?,
             quota: self.quota.map(|size| size.0 as u64),
             compression: self.compression.as_ref().map(|table| table.check(reading)).transpose()?,
@@ -269,6 +269,16 @@ impl TenantTable {
             (limit, burst) => Ok(limit.map(|limit| {
                 Rate::new(limit.0 as u64, burst.as_ref().map_or(limit, |it| *it.get_ref()).0 as u64)
             })),
+        }
+    }
+
+    /// EXPIRE and its kind could not be cut to less than a second.
+    fn max_ttl_ms(&self, reading: Reading) -> Result<Option<i64>, String> {
+        match &self.max_ttl {
+            Some(ttl) if ttl.get_ref().0.as_secs() == 0 => {
+                Err(reading.error(ttl, "max_ttl is at least \"1s\""))
+            }
+            ttl => Ok(ttl.as_ref().map(|ttl| ttl.get_ref().0.as_millis() as i64)),
         }
     }
 

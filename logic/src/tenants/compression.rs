@@ -15,6 +15,8 @@ const CHECKED_BYTES: usize = 12;
 /// Neither snappy nor lz4 can expand by more, so a header that claims to is wrong.
 const MOST_EXPANSION: usize = 256;
 const ZSTD_LEVEL: i32 = 1;
+/// The decoder allocates whatever window a frame asks for. Ours ask for far less than this.
+const ZSTD_WINDOW_LOG: u32 = 23;
 /// A HyperLogLog is a string too, and PFADD has to be able to read it.
 const HYPERLOGLOG: &[u8] = b"HYLL";
 
@@ -110,7 +112,8 @@ impl<'a> Packed<'a> {
             }
             2 if plausible => lz4_flex::block::decompress(payload, length).ok(),
             3 if plausible => zstd::bulk::decompress(payload, length).ok(),
-            3 => zstd::Decoder::with_buffer(payload).ok().and_then(|decoder| {
+            3 => zstd::Decoder::with_buffer(payload).ok().and_then(|mut decoder| {
+                decoder.window_log_max(ZSTD_WINDOW_LOG).ok()?;
                 let mut plain = Vec::new();
                 decoder.take(length as u64 + 1).read_to_end(&mut plain).ok().map(|_| plain)
             }),

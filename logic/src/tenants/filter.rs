@@ -152,7 +152,9 @@ impl Filtering<'_> {
 
     fn part_of(&mut self, filter: Filter, packed: Packed) -> Outcome {
         let Filter::Range(range) = filter else {
-            self.out.integer(packed.length);
+            // The header's length counts only if the payload bears it out.
+            let length = self.unpack(&packed)?.len();
+            self.out.integer(length);
             return Ok(());
         };
         let ((first, last), plain) =

@@ -7,6 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use respool_abi::{Host, Shell};
 use serde::{Deserialize, Serialize};
 
+/// How far one worker's idea of the time may trail another's.
+const CLOCK_LAG_NS: u64 = 1_000_000_000;
+
 /// A token bucket. Its whole state is one number: the time at which it will be full again.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Rate {
@@ -17,7 +20,7 @@ pub struct Rate {
 impl Rate {
     pub const fn new(per_second: u64, burst: u64) -> Self {
         let token_ns = 1e9 / per_second as f64;
-        Self { token_ns, burst_ns: ((token_ns as u64 + 1) as f64 * burst as f64) as u64 }
+        Self { token_ns, burst_ns: (token_ns * burst as f64) as u64 }
     }
 
     /// Takes one token, if there is one.
@@ -27,7 +30,12 @@ impl Rate {
         let later = |at: u64| {
             Some(at.max(now_ns) + self.token_ns as u64).filter(|&at| at <= now_ns + self.burst_ns)
         };
-        full_at.fetch_update(Relaxed, Relaxed, later).is_ok()
+        let Err(at) = full_at.fetch_update(Relaxed, Relaxed, later) else { return true };
+        // Emptier than empty: it was drained under a lower limit, whose wait no longer applies.
+        if at > (now_ns + self.burst_ns).saturating_add(CLOCK_LAG_NS) {
+            full_at.fetch_min(now_ns + self.burst_ns, Relaxed);
+        }
+        false
     }
 
     #[inline]

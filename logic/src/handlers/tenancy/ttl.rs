@@ -81,6 +81,14 @@ fn options(request: &Request, first: usize) -> impl Iterator<Item = usize> {
     std::iter::successors(Some(first), after).take_while(|&at| at < request.len())
 }
 
+fn leaves_database(command: &Command, request: &Request) -> bool {
+    match command.name {
+        "select" | "move" => true,
+        "copy" => (3..request.len()).any(|at| request.arg_is(at, "db")),
+        _ => false,
+    }
+}
+
 #[inline]
 pub fn rewrite(
     cx: &mut Context,
@@ -102,8 +110,9 @@ pub fn rewrite(
         "getex" if capped && has(2, "persist") => {
             return Err("ERR the tenant's max_ttl does not let a key stay for ever".into());
         }
-        "select" if capped && client.transaction.is_some() => {
-            return Err("ERR with max_ttl, SELECT cannot be part of a transaction".into());
+        // A transaction's keys get their expiries at its end, in the database that it began in.
+        _ if capped && client.transaction.is_some() && leaves_database(command, request) => {
+            return Err("ERR with max_ttl, a transaction has to stay in one database".into());
         }
         "expire" | "setex" => Some((2, SECONDS)),
         "pexpire" | "psetex" => Some((2, MILLISECONDS)),
@@ -147,6 +156,7 @@ fn keys_to_expire<'a>(command: &Command, stored: &Request<'a>) -> Vec<&'a [u8]> 
     match name {
         "set" if !options(stored, 3).any(|at| stored.arg_is(at, "keepttl")) => keys.clear(),
         "setex" | "psetex" => keys.clear(),
+        "copy" if leaves_database(command, stored) => keys.clear(),
         "bitop" | "pfmerge" => keys.truncate(1),
         _ if name.ends_with("store") => keys.truncate(1),
         "sort" | "georadius" | "georadiusbymember" | "copy" | "rename" | "renamenx" | "smove"
@@ -164,16 +174,26 @@ pub fn expiries<'a>(
     command: &Command,
     stored: &Request<'a>,
 ) -> Vec<(&'a [u8], Vec<u8>)> {
-    let expire = |key| {
-        let ms = longest_ms(cx, tenant, key)?.to_string();
-        Some((key, encoded(|out| out.command(&[b"PEXPIRE", key, ms.as_bytes(), b"NX"]))))
-    };
-    match tenant.max_ttl_ms {
-        Some(_) if !matches!(command.handler, Handler::Publish(_)) => {
-            keys_to_expire(command, stored).into_iter().filter_map(expire).collect()
-        }
-        _ => Vec::new(),
+    let Some(max_ms) = tenant.max_ttl_ms else { return Vec::new() };
+    if matches!(command.handler, Handler::Publish(_)) {
+        return Vec::new();
     }
+    // These can give a key an expiry that the proxy has not seen.
+    let may_exceed = (command.has(flags::SCRIPTING) && !values::is_guard(stored))
+        || matches!(command.name, "" | "copy" | "rename" | "renamenx");
+    let mut requests = Vec::new();
+    for key in keys_to_expire(command, stored) {
+        let mut expire = |ms: i64, condition: &[u8]| {
+            let ms = ms.to_string();
+            let request = encoded(|out| out.command(&[b"PEXPIRE", key, ms.as_bytes(), condition]));
+            requests.push((key, request));
+        };
+        expire(longest_ms(cx, tenant, key).unwrap_or(max_ms), b"NX");
+        if may_exceed {
+            expire(max_ms, b"LT");
+        }
+    }
+    requests
 }
 
 #[inline]

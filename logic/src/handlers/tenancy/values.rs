@@ -54,6 +54,15 @@ pub fn pack(
     if !command.has(flags::WRITE) {
         return Ok(());
     }
+    // A part cannot be wrapped, and at the start of a value it would make that unreadable.
+    let part = match command.name {
+        "append" => request.arg(2),
+        "setrange" if request.integer(2) == Some(0) => request.arg(3),
+        _ => &[],
+    };
+    if part.starts_with(compression::MAGIC) {
+        return Err("ERR data that starts like a compressed value can only be written whole".into());
+    }
     let mut next = 1;
     for (key, value) in value_positions(command, request) {
         if let Some(packed) =
@@ -118,9 +127,14 @@ pub fn guard(
     out.bulk(if fetches { FETCH_IF_PACKED } else { REFUSE_IF_PACKED }).bulk(keys.len().to_string());
     keys.iter().for_each(|&index| _ = out.bulk(request.arg(index)));
     if !fetches {
+        // Only LCS differs in RESP3, where Lua would cut BITFIELD's list short at its first null.
+        let resp3 = client.resp3() && command.name == "lcs";
         // BITOP replaces its first key whole.
-        out.bulk((keys.len() - usize::from(command.name == "bitop")).to_string())
-            .bulk(if client.resp3() { "3" } else { "2" });
+        out.bulk((keys.len() - usize::from(command.name == "bitop")).to_string()).bulk(if resp3 {
+            "3"
+        } else {
+            "2"
+        });
     }
     request.args_from(0).for_each(|word| _ = out.bulk(word));
     Ok(())
