@@ -3,8 +3,10 @@
 //! | module | holds |
 //! |---|---|
 //! | `peers` | the cost of a request, beside other proxies |
+//! | `tenants` | the cost of a tenant's checks, and of each codec |
 //! | `upgrade` | what an upgrade costs with many open connections |
 //! | `failover` | what clients see when a primary changes |
+//! | `measure` | runs of redis-benchmark, and the CPU time that they take |
 //! | `machine` | the hardware, versions, CPU time and limits |
 //! | `background` | a thread that works until it is told to stop |
 //! | `report` | percentiles and tables |
@@ -12,8 +14,10 @@
 mod background;
 mod failover;
 mod machine;
+mod measure;
 mod peers;
 mod report;
+mod tenants;
 mod upgrade;
 
 use anyhow::Result;
@@ -25,6 +29,8 @@ use clap::{Parser, ValueEnum};
 struct Cli {
     /// What to measure [default: everything]
     what: Vec<Benchmark>,
+    #[command(flatten, next_help_heading = "Options of peers and tenants")]
+    rounds: measure::Rounds,
     #[command(flatten, next_help_heading = "Options of peers")]
     peers: peers::Options,
     #[command(flatten, next_help_heading = "Options of upgrade")]
@@ -37,6 +43,8 @@ struct Cli {
 enum Benchmark {
     /// The cost of a request, beside twemproxy, Envoy and Predixy
     Peers,
+    /// The cost of a tenant's checks, and what each codec saves and costs
+    Tenants,
     /// The pause and the memory that an upgrade costs
     Upgrade,
     /// Errors and delay when a primary changes
@@ -52,7 +60,10 @@ fn main() -> Result<()> {
     }
     println!("{}", machine::describe()?);
     if wanted(Benchmark::Peers) {
-        peers::run(&cli.peers)?;
+        peers::run(&cli.peers, cli.rounds)?;
+    }
+    if wanted(Benchmark::Tenants) {
+        tenants::run(cli.rounds)?;
     }
     if wanted(Benchmark::Upgrade) {
         upgrade::run(&cli.upgrade)?;

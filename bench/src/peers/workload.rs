@@ -4,6 +4,8 @@ use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use respool_tests::{Client, Redis, Value};
 
+use crate::measure::{Load, RANDOM};
+
 const KEYS: usize = 100_000;
 const VALUE_BYTES: usize = 430;
 const MGET_KEYS: usize = 50;
@@ -13,8 +15,6 @@ const LIST_ITEM: &str = "xxx";
 const LARGE_BYTES: usize = 16 << 10;
 /// Lists and large values are fewer, to keep the servers small.
 const LARGE_KEYS: usize = 1000;
-/// redis-benchmark puts a random number of twelve digits in its place.
-const RANDOM: &str = "__rand_int__";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Workload {
@@ -26,8 +26,8 @@ pub enum Workload {
     GetLarge,
 }
 
-impl Workload {
-    pub fn title(self) -> &'static str {
+impl Load for Workload {
+    fn title(self) -> &'static str {
         match self {
             Self::Get => "GET",
             Self::GetPipelined => "GET, pipeline 16",
@@ -38,19 +38,19 @@ impl Workload {
         }
     }
 
-    pub fn pipeline(self) -> u64 {
+    fn pipeline(self) -> u64 {
         if matches!(self, Self::GetPipelined | Self::SetPipelined) { 16 } else { 1 }
     }
 
-    pub fn keys(self) -> usize {
+    fn keys(self) -> usize {
         if matches!(self, Self::Lrange | Self::GetLarge) { LARGE_KEYS } else { KEYS }
     }
 
-    pub fn keys_per_request(self) -> u64 {
+    fn keys_per_request(self) -> u64 {
         if self == Self::Mget { MGET_KEYS as u64 } else { 1 }
     }
 
-    pub fn command(self) -> Vec<String> {
+    fn command(self) -> Vec<String> {
         let line = match self {
             Self::Get | Self::GetPipelined => format!("GET key:{RANDOM}"),
             Self::SetPipelined => format!("SET key:{RANDOM} {}", "x".repeat(VALUE_BYTES)),
@@ -61,15 +61,14 @@ impl Workload {
         line.split(' ').map(String::from).collect()
     }
 
-    /// How many keys the server has found, or written, for this kind of request.
-    pub fn keys_served(self, server: &Redis) -> Result<u64> {
+    fn keys_served(self, server: &Redis) -> Result<u64> {
         Ok(match self {
             Self::SetPipelined => server.calls("set"),
             _ => server.info("keyspace_hits").parse()?,
         })
     }
 
-    pub fn check_reply(self, client: &mut Client) -> Result<()> {
+    fn check_reply(self, client: &mut Client) -> Result<()> {
         let words = self.command().into_iter().enumerate();
         let words = words.map(|(index, word)| word.replace(RANDOM, &format!("{index:012}")));
         let reply = client.call(&Vec::from_iter(words));

@@ -1,19 +1,74 @@
-//! One run of redis-benchmark through one proxy.
+//! Runs of redis-benchmark through proxies that take turns.
 
 use std::fs::{self, File};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use clap::value_parser;
 use respool_tests::process::{PATIENCE, Process, program};
-use respool_tests::{Client, Redis};
+use respool_tests::{Client, Proxy, Redis};
 use tempfile::TempDir;
 
-use super::workload::Workload;
 use crate::machine::cpu_time_ns;
 
 pub const CLIENTS: u64 = 50;
 const WARM_UP_BATCHES: u64 = 40;
+
+/// The password of every tenant in a benchmark.
+pub const PASSWORD: &str = "benchmark";
+/// redis-benchmark puts a random number of twelve digits in its place.
+pub const RANDOM: &str = "__rand_int__";
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Rounds {
+    /// Runs of each proxy on each workload
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u16).range(1..=100))]
+    pub rounds: u16,
+    /// The rough length of one run
+    #[arg(long, default_value_t = 1.5, value_parser = parse_seconds)]
+    pub seconds: f64,
+}
+
+fn parse_seconds(text: &str) -> Result<f64, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.1..=60.0).contains(seconds));
+    seconds.ok_or("it must be a number from 0.1 to 60")
+}
+
+/// One kind of request.
+pub trait Load: Copy {
+    fn title(self) -> &'static str;
+    fn pipeline(self) -> u64;
+    /// How many keys `RANDOM` picks from.
+    fn keys(self) -> usize;
+    fn keys_per_request(self) -> u64;
+    fn command(self) -> Vec<String>;
+    /// How many keys the server has found, or written, for this kind of request.
+    fn keys_served(self, server: &Redis) -> Result<u64>;
+    fn check_reply(self, client: &mut Client) -> Result<()>;
+}
+
+/// A workload's runs, for each contender.
+pub type Runs = Vec<Vec<Measurement>>;
+
+pub fn compare(contenders: &[Contender], workload: impl Load, options: Rounds) -> Result<Runs> {
+    let failed =
+        |contender: &Contender| format!("{} failed at {}", contender.name, workload.title());
+    let warm_up = |it: &Contender| it.warm_up(workload).with_context(|| failed(it));
+    let mut rates = contenders.iter().map(warm_up).collect::<Result<Vec<_>>>()?;
+    let mut runs: Runs = contenders.iter().map(|_| Vec::new()).collect();
+    for round in 0..usize::from(options.rounds) {
+        // Each round starts with another proxy, so that drift favours none.
+        for index in (0..contenders.len()).map(|turn| (round + turn) % contenders.len()) {
+            let contender = &contenders[index];
+            let run = contender.measure(workload, options.seconds, rates[index]);
+            let run = run.with_context(|| failed(contender))?;
+            rates[index] = run.requests_per_second;
+            runs[index].push(run);
+        }
+    }
+    Ok(runs)
+}
 
 /// A running proxy.
 pub struct Contender<'a> {
@@ -21,6 +76,7 @@ pub struct Contender<'a> {
     pub port: u16,
     pub process: u32,
     pub backends: &'a [Redis],
+    pub tenant: Option<&'static str>,
 }
 
 pub struct Measurement {
@@ -29,19 +85,26 @@ pub struct Measurement {
     pub p99_ms: f64,
 }
 
-impl Contender<'_> {
+impl<'a> Contender<'a> {
+    pub fn of(name: &'static str, respool: &Proxy, backends: &'a [Redis]) -> Result<Self> {
+        let port = respool.address().parse::<std::net::SocketAddr>()?.port();
+        Ok(Self { name, port, process: respool.process.id(), backends, tenant: None })
+    }
+
     pub fn client(&self) -> Client {
-        Client::connect(&format!("127.0.0.1:{}", self.port))
+        let mut client = Client::connect(&format!("127.0.0.1:{}", self.port));
+        self.tenant.inspect(|tenant| client.ok(&format!("AUTH {tenant} {PASSWORD}")));
+        client
     }
 
     /// Returns the requests a second, by which the first real run is sized.
-    pub fn warm_up(&self, workload: Workload) -> Result<f64> {
+    fn warm_up(&self, workload: impl Load) -> Result<f64> {
         workload.check_reply(&mut self.client())?;
         Ok(self.measure_batches(workload, WARM_UP_BATCHES, PATIENCE)?.requests_per_second)
     }
 
     /// redis-benchmark takes a count and not a time, so the count comes from an expected rate.
-    pub fn measure(&self, workload: Workload, seconds: f64, rate: f64) -> Result<Measurement> {
+    fn measure(&self, workload: impl Load, seconds: f64, rate: f64) -> Result<Measurement> {
         let batches = (rate * seconds) as u64 / (CLIENTS * workload.pipeline());
         let limit = PATIENCE + Duration::from_secs_f64(seconds * 3.0);
         self.measure_batches(workload, batches.max(WARM_UP_BATCHES), limit)
@@ -50,7 +113,7 @@ impl Contender<'_> {
     /// A batch is one pipeline from each client.
     fn measure_batches(
         &self,
-        workload: Workload,
+        workload: impl Load,
         batches: u64,
         limit: Duration,
     ) -> Result<Measurement> {
@@ -72,15 +135,16 @@ impl Contender<'_> {
         })
     }
 
-    fn keys_served(&self, workload: Workload) -> Result<u64> {
+    fn keys_served(&self, workload: impl Load) -> Result<u64> {
         self.backends.iter().map(|server| workload.keys_served(server)).sum()
     }
 
-    fn run_generator(&self, workload: Workload, requests: u64, limit: Duration) -> Result<String> {
+    fn run_generator(&self, workload: impl Load, requests: u64, limit: Duration) -> Result<String> {
         let dir = TempDir::new()?;
         let (csv, errors) = (dir.path().join("csv"), dir.path().join("errors"));
         let mut command = Command::new(program("redis-benchmark"));
         command.args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "--csv"]);
+        command.args(self.tenant.iter().flat_map(|&tenant| ["--user", tenant, "-a", PASSWORD]));
         command.args(["-c", &CLIENTS.to_string(), "-P", &workload.pipeline().to_string()]);
         command.args(["-n", &requests.to_string(), "-r", &workload.keys().to_string()]);
         command.args(workload.command()).stdout(File::create(&csv)?).stderr(File::create(&errors)?);
