@@ -62,7 +62,7 @@ pub enum Event<'a> {
     Data { conn: ConnId, bytes: RSlice<'a, u8> },
     /// The output is empty. Sent once for each `watch_drain`.
     Drained { conn: ConnId },
-    /// No more input will come, but the peer may still be reading.
+    /// No more input will come. The peer may still be reading; if it is not, output is dropped.
     InputEnded { conn: ConnId },
     /// The connection broke or could not be made. Not sent after the logic's own `close`.
     Closed { conn: ConnId, reason: RStr<'a> },

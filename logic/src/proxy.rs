@@ -13,7 +13,7 @@ use crate::clients::Clients;
 use crate::commands::CommandTable;
 use crate::config::Config;
 use crate::context::{Context, Scratch};
-use crate::flow::{replies, retry};
+use crate::flow::{borrowing, replies, retry};
 use crate::handlers::tenancy::{login, revoke};
 use crate::handlers::{admin, client_list, subscriptions};
 use crate::protocol::request::RequestScanner;
@@ -63,8 +63,9 @@ struct Clock {
     stopping: bool,
     /// The backends' epoch at the end of the last turn.
     epoch: u64,
-    /// A reload has retired a pool, and the next `Started` must move its clients.
+    /// A reload has retired a pool or changed the routes, and the next `Started` must see to it.
     pools_changed: bool,
+    routes_stamp: u64,
     /// The tenants that the open connections were last checked against.
     tenant_stamps: ByteBuf,
 }
@@ -83,6 +84,7 @@ impl Logic for Proxy {
         let config = Config::from_settings(settings)?;
         let mut work = Work::default();
         work.backends.configure(&config.pools);
+        work.clock.routes_stamp = config.routes.stamp(&config.pools);
         let script_users = config.tenants.iter().filter_map(|tenant| match &tenant.scripts {
             tenants::Scripts::AsUser(login) => Some((tenant.script_user?, login.clone())),
             _ => None,
@@ -108,6 +110,9 @@ impl Logic for Proxy {
     fn resume(&mut self, parked: &[u8]) -> Result<(), String> {
         let fresh = std::mem::replace(&mut self.work, state::decode(parked)?);
         (self.work.backends.script_users, self.resumed) = (fresh.backends.script_users, true);
+        let routes_stamp =
+            std::mem::replace(&mut self.work.clock.routes_stamp, fresh.clock.routes_stamp);
+        self.work.clock.pools_changed |= routes_stamp != fresh.clock.routes_stamp;
         self.work.clock.pools_changed |= self.work.backends.configure(&self.config.pools);
         Ok(())
     }
@@ -249,12 +254,12 @@ fn leave_retired_pools(cx: &mut Context, clients: &mut Clients) {
     for conn in clients.with_work().map(|client| client.conn()).collect::<Vec<_>>() {
         let Some(client) = clients.touch(cx.shell, conn) else { continue };
         client.alone = true;
-        if let Some(transaction) = &mut client.transaction {
-            transaction.spoiled |=
-                transaction.target.is_some_and(|(pool, _)| cx.backends.pool(pool).retired);
-        }
+        // Whatever it has queued, watched or cached may belong elsewhere now.
+        client.transaction.iter_mut().for_each(|transaction| transaction.spoiled = true);
+        client.watch.iter_mut().for_each(|watch| watch.broken = true);
+        borrowing::invalidate(cx, client, borrowing::INVALIDATE_ALL);
     }
-    subscriptions::move_from_retired_pools(cx, clients);
+    subscriptions::move_to_current_pools(cx, clients);
     let backends = &cx.backends;
     let private = backends
         .links

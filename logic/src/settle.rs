@@ -3,17 +3,18 @@
 use respool_abi::{ConnId, Host, Level};
 
 use crate::clients::client::Stall;
+use crate::clients::entry::{Entry, State};
 use crate::clients::{Client, Clients};
 use crate::context::Context;
 use crate::flow::{borrowing, dispatch};
 use crate::handlers::tenancy::login;
-use crate::handlers::{self, client_list, gather, subscriptions};
+use crate::handlers::{client_list, gather, subscriptions};
 use crate::intake;
 use crate::tenants::meters::Meter;
 
-/// A client may send BLPOP and hang up its sending side. If the reply is not there by this time,
-/// it is taken to have left, as it would be by Redis.
-const HALF_CLOSED_BLOCK_US: u64 = 100_000;
+/// A client may send BLPOP and hang up its sending side. Redis would answer it if it need not
+/// block, so it gets the time for that. Any longer, and one that has left would swallow an element.
+const HALF_CLOSED_BLOCK_US: u64 = 5_000;
 
 #[derive(PartialEq)]
 pub enum Ending {
@@ -74,8 +75,12 @@ fn ending(cx: &mut Context, client: &mut Client, stopping: bool) -> Option<Endin
         return (client.closing || (no_more_input && client.stall == Stall::None))
             .then_some(Ending::Close);
     }
-    let long_sent = |sent_us| sent_us != 0 && cx.now_us >= sent_us + HALF_CLOSED_BLOCK_US;
-    let left = || stopping || client.queue.entries.iter().any(|entry| long_sent(entry.sent_us));
+    let long_sent = |entry: &Entry| {
+        entry.state == State::Sent && cx.now_us >= entry.sent_us + HALF_CLOSED_BLOCK_US
+    };
+    // With no link borrowed, it is queuing for one.
+    let left =
+        || stopping || client.borrowed.is_empty() || client.queue.entries.iter().any(long_sent);
     (no_more_input && client.is_blocked() && left()).then_some(Ending::Close)
 }
 
@@ -84,7 +89,7 @@ fn ending(cx: &mut Context, client: &mut Client, stopping: bool) -> Option<Endin
 fn resume_intake(cx: &mut Context, client: &mut Client) -> bool {
     match client.stall {
         Stall::None => {}
-        Stall::Pool if handlers::pool_is_starting(cx) => return true,
+        Stall::Pool(pool) if cx.backends.pool(pool).is_starting(cx.now_us) => return true,
         _ => match intake::obstacle(cx, client) {
             Stall::None if client.stall == Stall::Alone && !client.queue.is_empty() => {}
             Stall::None => cx.shell.redeliver(client.conn()),

@@ -91,6 +91,8 @@ pub fn poll(backends: &mut Backends, shell: &mut Shell, pool_id: PoolId, now_us:
     }
     if relearn {
         link.run_errand(shell, Errand::ServerInfo, &["INFO", "server"]);
+        link.run_errand(shell, Errand::TryMulti, &["MULTI"]);
+        link.run_errand(shell, Errand::Ignore, &["EXEC"]);
         link.run_errand(shell, Errand::Commands, &["COMMAND"]);
     }
     if asks_slots {
@@ -152,11 +154,7 @@ pub fn handle_slots(backends: &mut Backends, shell: &mut Shell, from: Place, rep
         Ok(changed) => changed,
         Err(complaint) => {
             let complaint = format!("{} {complaint}", pool.node(from.node).address);
-            if pool.discovery.complaint.is_none() {
-                shell.log(Level::Warn, &format!("pool {}: {complaint}", pool.config.name));
-            }
-            pool.discovery.complaint = Some(complaint);
-            return;
+            return pool.complain(shell, complaint);
         }
     };
     pool.discovery.complaint = None;

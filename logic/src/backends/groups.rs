@@ -190,6 +190,17 @@ fn address_in(host: Frame, port: Frame, asked: &str) -> Option<String> {
     announced_address(host.text()?, port.text()?.parse().ok()?, asked)
 }
 
+/// Notes why the groups of a node cannot tell whether it is their primary.
+pub fn explain(pool: &mut Pool, node: NodeId, cause: &str) {
+    let undecided = pool
+        .groups
+        .iter()
+        .filter(|group| group.primary.is_none() && group.candidates.contains(&node));
+    for stand_in in undecided.map(|group| group.stand_in).collect::<Vec<_>>() {
+        cause.clone_into(&mut pool.node_mut(stand_in).health.cause);
+    }
+}
+
 /// Weighs anew what the groups of a node have said, after it has answered or failed.
 pub fn reconsider(backends: &mut Backends, shell: &mut Shell, place: Place) {
     for index in 0..backends.pool(place.pool).groups.len() {

@@ -48,6 +48,8 @@ pub enum Errand {
     Slots,
     ServerInfo,
     Commands,
+    /// Finds out whether our user may run transactions.
+    TryMulti,
     /// Makes a node say where a key is.
     Locate,
     Replication,

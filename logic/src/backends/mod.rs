@@ -61,8 +61,20 @@ pub struct Backends {
     pub configured: Vec<PoolId>,
     #[serde(skip)]
     pub script_users: BTreeMap<u64, Login>,
-    /// The script users that a backend has turned away: until when to believe it, and its words.
-    pub refused_users: BTreeMap<u64, (u64, String)>,
+    pub rejections: Vec<Rejection>,
+}
+
+/// A backend has turned down the set-up of a link. Requests that need such a link fail with its
+/// words for a moment, and then it is tried again.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Rejection {
+    pub pool: PoolId,
+    pub profile: Profile,
+    /// Zero if the link was a shared one.
+    pub borrower: ConnId,
+    pub until_us: u64,
+    pub cause: String,
 }
 
 impl Backends {

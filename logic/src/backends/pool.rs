@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 
+use respool_abi::{Host, Level, Shell};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -33,6 +34,10 @@ pub struct Pool {
     pub groups: Vec<Group>,
     pub discovery: Discovery,
     pub server: Server,
+    /// The highest that is known to exist.
+    pub last_database: u32,
+    /// Its error, if a backend does not let our user run transactions.
+    pub refuses_multi: Option<String>,
     /// A `Vec<Learned>`, kept encoded so that a swap need not read it.
     learned: ByteBuf,
     #[serde(skip)]
@@ -96,6 +101,14 @@ impl Pool {
     /// Empties a retired pool, which frees its index.
     pub fn vacate(&mut self) {
         *self = Self { retired: true, ..Self::default() };
+    }
+
+    /// A new pool gets one timeout to answer before requests for it fail.
+    #[inline]
+    pub fn is_starting(&self, now_us: u64) -> bool {
+        self.kind.is_none()
+            && !self.retired
+            && now_us < self.discovery.started_us + self.config.timeout_us
     }
 
     /// Whether keys may be on different servers.
@@ -184,6 +197,14 @@ impl Pool {
             CommandTable::from_learned(&learned, self.is_sharded())
         };
         self.learned_table.get_or_init(build).find_learned(request)
+    }
+
+    /// Notes what is wrong with a node's answer. Only the first of a series is logged.
+    pub fn complain(&mut self, shell: &mut Shell, complaint: String) {
+        if self.discovery.complaint.is_none() {
+            shell.log(Level::Warn, &format!("pool {}: {complaint}", self.config.name));
+        }
+        self.discovery.complaint = Some(complaint);
     }
 
     /// Why requests cannot be routed yet.

@@ -67,8 +67,9 @@ pub fn handle_info(backends: &mut Backends, shell: &mut Shell, from: Place, repl
     let node = pool.node_mut(from.node);
     let Some(role) = reply.info_field("role") else {
         let error = String::from_utf8_lossy(reply.error().unwrap_or_default());
-        return pool.discovery.complaint =
-            Some(format!("{} answers INFO with: {error}", pool.node(from.node).address));
+        let complaint = format!("{} answers INFO with: {error}", node.address);
+        pool.complain(shell, complaint.clone());
+        return groups::explain(pool, from.node, &complaint);
     };
     node.claim = match (role, node.claim) {
         ("master", Claim::Replica | Claim::Promoted) => Claim::Promoted,
@@ -89,6 +90,7 @@ pub fn handle_info(backends: &mut Backends, shell: &mut Shell, from: Place, repl
             check_replica(pool, from.node, reply)
         }
     }
+    pool.discovery.complaint.take_if(|_| !pool.groups.is_empty());
     groups::reconsider(backends, shell, from);
 }
 

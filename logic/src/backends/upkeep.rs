@@ -44,16 +44,21 @@ fn check_link(
     let place = backends.links.get(conn)?.place;
     let pool = backends.pool(place.pool);
     let timeout_us = pool.config.timeout_us;
-    let replaced = pool.node(place.node).health.is_down() && !pool.is_primary(place.node);
+    let (health, patience_us) = (&pool.node(place.node).health, GIVE_UP_US.max(5 * timeout_us));
+    // A cluster's node without slots may be taking one in.
+    let replaced = !pool.is_primary(place.node) && (health.is_down() || !pool.is_cluster());
+    let hopeless = health.fails_fast(now_us, patience_us);
     let link = backends.links.get_mut(conn)?;
     let silent_us = now_us.saturating_sub(link.heard_us);
 
-    if link.blocked {
-        return replaced
-            .then_some(Finding::Dead(conn, "it has stopped answering and was replaced"));
+    // Silence says nothing about a link that blocks, watches or tracks, so its node's state has to.
+    if link.blocked || (link.tickets.is_empty() && link.borrower != ConnId::default()) {
+        let cause =
+            if replaced { "it is no longer the primary" } else { "it has stopped answering" };
+        return (replaced || hopeless).then_some(Finding::Dead(conn, cause));
     }
     if link.tickets.is_empty() {
-        let spare = link.role == Role::Private && link.borrower == ConnId::default();
+        let spare = link.role == Role::Private;
         if link.draining || (spare && silent_us > SPARE_LINK_US) {
             backends.close(shell, conn);
         } else if link.role == Role::Shared && silent_us > PING_AFTER_US {
@@ -67,7 +72,7 @@ fn check_link(
     if link.setup_left > 0 {
         return Some(Finding::Dead(conn, "no answer to a new connection within the timeout"));
     }
-    if silent_us > GIVE_UP_US.max(5 * timeout_us) {
+    if silent_us > patience_us {
         return Some(Finding::Dead(conn, "it has stopped answering"));
     }
     if !std::mem::replace(&mut link.stalled, true) {

@@ -22,7 +22,7 @@ pub enum Stall {
     /// The client is not reading its replies.
     Output,
     /// The pool has not been reached yet.
-    Pool,
+    Pool(PoolId),
     /// The client has had its share of this turn.
     Turn,
 }

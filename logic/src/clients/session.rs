@@ -30,6 +30,8 @@ pub struct Session {
     /// How many channels, patterns and shard channels it is subscribed to.
     #[serde(skip_serializing_if = "is_default")]
     pub subscriptions: [u32; 3],
+    #[serde(skip_serializing_if = "is_default")]
+    pub subscription_bytes: usize,
 }
 
 /// `CLIENT REPLY`

@@ -34,13 +34,13 @@ pub(super) struct LimitsTable {
     request_size: Option<Spanned<Size>>,
     arguments: Option<Spanned<i64>>,
     client_requests: Option<Spanned<i64>>,
-    client_input: Option<Size>,
-    client_output: Option<Size>,
+    client_input: Option<Spanned<Size>>,
+    client_output: Option<Spanned<Size>>,
     private_links: Option<Spanned<i64>>,
-    memory: Option<Size>,
+    memory: Option<Spanned<Size>>,
     idle_time: Option<Period>,
     login_time: Option<Period>,
-    login_size: Option<Size>,
+    login_size: Option<Spanned<Size>>,
 }
 
 impl LimitsTable {
@@ -58,14 +58,14 @@ impl LimitsTable {
                 arguments: reading.count(&self.arguments, 8..=1 << 28, 1 << 24)?,
             },
             client_requests: reading.count(&self.client_requests, 1..=65_536, 128)?,
-            client_input: self.client_input.map_or(bytes.max(1 << 30), |size| size.0),
-            client_output: self.client_output.map_or(256 << 20, |size| size.0),
+            client_input: reading.size(&self.client_input, 1 << 20, bytes.max(1 << 30))?,
+            client_output: reading.size(&self.client_output, 64 << 10, 256 << 20)?,
             private_links: reading.count(&self.private_links, 1..=1 << 20, 4096)?,
-            memory: self.memory.map_or(2 << 30, |size| size.0),
+            memory: reading.size(&self.memory, 8 << 20, 2 << 30)?,
             idle_us: self.idle_time.map(Period::as_us),
             login_us: self.login_time.unwrap_or(Period::from_secs(10)).as_us(),
             login_request: RequestLimits {
-                bytes: self.login_size.map_or(16 << 10, |size| size.0).min(bytes),
+                bytes: reading.size(&self.login_size, 1 << 10, 16 << 10)?.min(bytes),
                 arguments: LOGIN_ARGUMENTS,
             },
         })
@@ -73,6 +73,20 @@ impl LimitsTable {
 }
 
 impl Reading<'_> {
+    fn size(
+        &self,
+        value: &Option<Spanned<Size>>,
+        least: usize,
+        default: usize,
+    ) -> Result<usize, String> {
+        match value {
+            Some(size) if size.get_ref().0 < least => {
+                Err(self.error(size, format!("the size must be at least {}KiB", least >> 10)))
+            }
+            size => Ok(size.as_ref().map_or(default, |size| size.get_ref().0)),
+        }
+    }
+
     pub(super) fn count(
         &self,
         value: &Option<Spanned<i64>>,

@@ -29,6 +29,13 @@ impl Routes {
         self
     }
 
+    /// Changes when any key's pool does.
+    pub fn stamp(&self, pools: &[PoolConfig]) -> u64 {
+        let routes: Vec<_> =
+            self.prefixes.iter().map(|(prefix, pool)| (prefix, &pools[*pool].name)).collect();
+        crate::tenants::stamp(&(&pools[self.pools[0]].name, routes))
+    }
+
     #[inline]
     pub fn pool_of(&self, key: &[u8]) -> usize {
         let route = self.prefixes.iter().find(|(prefix, _)| key.starts_with(prefix));

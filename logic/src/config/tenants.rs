@@ -146,12 +146,11 @@ impl TenantTable {
             channels: reading.patterns(&self.channels, '&')?,
         };
         let (allow_from, scripts) = (self.networks(reading)?, self.scripts(reading)?);
-        let pool_names: Vec<_> = routes.pools.iter().map(|&pool| &pools[pool].name).collect();
         let script_user =
             if let Scripts::AsUser(login) = &scripts { login.username.as_deref() } else { None };
         let networks: Vec<_> = allow_from.iter().map(IpNet::to_string).collect();
         let stamps = Stamps {
-            place: stamp(&(&prefix, pool_names)),
+            place: stamp(&(&prefix, routes.stamp(pools))),
             rights: stamp(&(
                 &self.commands.as_deref().map(texts),
                 &rules.keys,

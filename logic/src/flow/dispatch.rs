@@ -10,7 +10,7 @@ use respool_abi::{ConnId, Host};
 
 use super::{borrowing, for_each_request, retry};
 use crate::backends::link::{Profile, Ticket};
-use crate::backends::{Place, PoolId, replication};
+use crate::backends::{Place, PoolId, Rejection, replication};
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Marks, Reply, State, mark};
 use crate::commands::flags;
@@ -139,9 +139,12 @@ fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane)
         retry::finish(cx, client, number, Reply::Bytes(aborted));
         return true;
     }
-    let refused = cx.backends.refused_users.get(&profile_for(cx, client, entry.marks).user);
-    if let Some((_, cause)) = refused.filter(|(until_us, _)| cx.now_us < *until_us) {
-        let cause = format!("a backend refuses the tenant's script user: {cause}");
+    let borrower = if entry.has(mark::PRIVATE) { client.conn() } else { ConnId::default() };
+    let needs = (entry.pool, profile_for(cx, client, entry.marks), borrower);
+    let applies =
+        |it: &&Rejection| (it.pool, it.profile, it.borrower) == needs && cx.now_us < it.until_us;
+    if let Some(rejection) = cx.backends.rejections.iter().find(applies) {
+        let cause = format!("a backend refuses the link that this needs: {}", rejection.cause);
         retry::give_up(cx, client, number, None, &cause);
         return true;
     }

@@ -5,7 +5,7 @@ use respool_abi::{BufferId, ConnId, Host};
 use super::{borrowing, retry};
 use crate::backends::link::{Errand, Role, Ticket};
 use crate::backends::node::NodeKind;
-use crate::backends::{Place, discovery, groups, replication};
+use crate::backends::{Place, Rejection, discovery, groups, replication};
 use crate::clients::entry::{Reply, mark};
 use crate::clients::{Client, Clients};
 use crate::context::Context;
@@ -14,7 +14,7 @@ use crate::tenants::filter::{self, Filter};
 
 /// The proxy's own errands must work however low `limits.client_output` is set.
 const LEAST_REPLY_LIMIT: usize = 16 << 20;
-const REFUSED_USER_US: u64 = 500_000;
+const REJECTION_US: u64 = 200_000;
 
 /// Returns how much of `input` is consumed: all but a header that is cut short.
 pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input: &[u8]) -> usize {
@@ -148,8 +148,14 @@ fn handle_unusual(
         return reply.discard(cx.shell);
     }
     if let Some(cause) = cause {
-        let prefix: &[u8] =
-            if aborted { b"EXECABORT Transaction discarded because of: " } else { b"" };
+        let prefix: &[u8] = match aborted {
+            true if cause.ends_with(b"'multi' command") => {
+                cx.backends.pool_mut(from.pool).discovery.relearn_soon();
+                b"UNCERTAIN the backend refused MULTI, and has run the commands one by one: "
+            }
+            true => b"EXECABORT Transaction discarded because of: ",
+            false => b"",
+        };
         error = Some([prefix, cause].concat());
     }
     if error.as_ref().is_some_and(|error| error.starts_with(b"NOSCRIPT")) {
@@ -246,6 +252,12 @@ fn handle_errand(
             reply,
         ),
         (Errand::SampleSize, _) => cx.sampler.handle_size((place, database), reply),
+        (Errand::TryMulti, error) => {
+            let denied =
+                error.filter(|error| error.starts_with(b"NOPERM") || error.starts_with(b"ERR"));
+            cx.backends.pool_mut(place.pool).refuses_multi =
+                denied.map(|error| String::from_utf8_lossy(error).into());
+        }
         (Errand::Ignore, _) => {}
     }
 }
@@ -278,11 +290,20 @@ fn handle_unasked(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: 
 /// Closes a link that has failed, and sees to everything that depended on it.
 pub fn lose(cx: &mut Context, clients: &mut Clients, conn: ConnId, cause: &str) {
     let Some(link) = cx.backends.close(cx.shell, conn) else { return };
-    if link.profile.user != 0 && (cause.starts_with("WRONGPASS") || cause.starts_with("NOPERM")) {
-        // One tenant's mistake says nothing about the node.
-        cx.backends
-            .refused_users
-            .insert(link.profile.user, (cx.now_us + REFUSED_USER_US, cause.into()));
+    let special =
+        link.profile.user != 0 || link.profile.database != 0 || link.role == Role::Private;
+    if special && ["ERR", "NOPERM", "WRONGPASS"].iter().any(|code| cause.starts_with(code)) {
+        // A database, a script user or tracking that a backend does not allow says nothing about its health.
+        let until_us = cx.now_us + REJECTION_US;
+        cx.backends.rejections.retain(|rejection| rejection.until_us > cx.now_us);
+        let (pool, profile, borrower) = (link.place.pool, link.profile, link.borrower);
+        cx.backends.rejections.push(Rejection {
+            pool,
+            profile,
+            borrower,
+            until_us,
+            cause: cause.into(),
+        });
     } else if !link.tickets.is_empty() {
         // A server may close an idle link for its own reasons. If it is gone, redialing shows it.
         cx.backends.node_failed(cx.shell, link.place, cause);

@@ -10,7 +10,7 @@ use crate::clients::entry::{Entry, Gather, mark};
 use crate::clients::session::{Replies, Session};
 use crate::context::Context;
 use crate::flow::dispatch;
-use crate::protocol::encode::{Encode, OK, encoded};
+use crate::protocol::encode::{Encode, OK};
 use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
 
@@ -63,32 +63,48 @@ pub fn hello(cx: &mut Context, client: &mut Client, request: &Request) -> Outcom
     Ok(())
 }
 
-/// The backend says whether the database exists. A transaction puts its link back as it was.
+/// A backend says whether the database exists, once for the worker. It is asked on a private link,
+/// so that no other client's command could run in the wrong database.
 pub fn select(cx: &mut Context, client: &mut Client, request: &Request) -> Outcome {
     let database = request.integer(1).ok_or(NOT_AN_INTEGER)?;
-    let current = client.session.profile.database;
-    if database == i64::from(current) {
+    if (0..=i64::from(cx.pool().last_database)).contains(&database) {
+        use_database(client, database as u32);
         client.queue.reply(cx.shell, OK);
         return Ok(());
     }
     forward::check_pool(cx).inspect_err(|_| client.closing = true)?;
-    let mut wire = encoded(|out| out.command(&["MULTI"]));
-    wire.extend_from_slice(request.bytes);
-    wire.command(&["SELECT", &current.to_string()]).command(&["EXEC"]);
+    let mut wire = request.bytes.to_vec();
+    wire.command(&["SELECT", &client.session.profile.database.to_string()]);
     let pool = cx.pool();
     let up = pool.shards().iter().find(|shard| !pool.node(shard.node).health.is_down());
-    let entry = Entry::to_slot(cx.pool_id(), up.map_or(0, |shard| shard.slot), mark::PART);
-    dispatch::submit(cx, client, Entry { skip: 3, ..entry }, &wire);
+    let marks = mark::PART | mark::PRIVATE | mark::STRICT;
+    let entry = Entry::to_slot(cx.pool_id(), up.map_or(0, |shard| shard.slot), marks);
+    dispatch::submit(cx, client, Entry { skip: 1, ..entry }, &wire);
     forward::gather(cx, client, Gather::Select { database: database as u32 }, &[]);
     Ok(())
 }
 
-pub fn selected(client: &mut Client, reply: Frame, database: u32, out: &mut Vec<u8>) {
-    // With no verdict, the rest of a pipeline would run in a database that its sender did not mean.
-    client.closing |= reply.error().is_some();
-    let reply = reply.items().next().unwrap_or(reply);
-    if reply.0 == OK {
-        use_database(client, database);
+pub fn selected(
+    cx: &mut Context,
+    client: &mut Client,
+    part: &Entry,
+    reply: Frame,
+    database: u32,
+    out: &mut Vec<u8>,
+) {
+    match reply.error() {
+        None => {
+            let pool = cx.backends.pool_mut(part.pool);
+            pool.last_database = pool.last_database.max(database);
+            use_database(client, database);
+        }
+        Some(error) if error.starts_with(b"ERR") || error.starts_with(b"NOPERM") => {}
+        // With no verdict, the rest of a pipeline would run in a database that its sender did not
+        // mean, and nobody knows which the link is in.
+        Some(_) => {
+            client.closing = true;
+            cx.backends.take_back(cx.shell, part.link, false);
+        }
     }
     out.extend_from_slice(reply.0);
 }

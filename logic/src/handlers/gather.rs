@@ -82,7 +82,9 @@ fn finish(
         Gather::Scan { shard, shards } => {
             failure.map(|()| keyspace::scanned(first, shard, shards, out))?
         }
-        Gather::Select { database } => connection::selected(client, first, database, out),
+        Gather::Select { database } => {
+            connection::selected(cx, client, &parts[0], first, database, out)
+        }
         Gather::Exec => transaction::executed(cx, client, &context, first, out),
         Gather::Info => info::merge(cx, client, &request(), &replies, out),
         Gather::ConfigGet => server_config::filter(cx, client, first, out),

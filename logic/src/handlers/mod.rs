@@ -23,10 +23,12 @@ use respool_abi::{Host, Level};
 
 use self::errors::{Error, Outcome};
 use self::tenancy::{login, walk};
+use crate::backends::PoolId;
 use crate::clients::Client;
 use crate::clients::client::Stall;
 use crate::clients::entry::mark;
 use crate::clients::session::Replies;
+use crate::commands::keys::Keys;
 use crate::commands::{Command, Handler, flags};
 use crate::context::Context;
 use crate::protocol::encode::{Encode, OK, encoded};
@@ -44,8 +46,8 @@ pub fn handle(cx: &mut Context, client: &mut Client, request: &Request) -> Resul
         client.queue.append(cx.shell, b"-NOAUTH Authentication required.\r\n");
         return Ok(());
     }
-    if pool_is_starting(cx) && known.is_none_or(|it| asks_pool(&it)) {
-        return Err(Stall::Pool);
+    if let Some(pool) = starting_pool(cx, known.as_ref(), request) {
+        return Err(Stall::Pool(pool));
     }
     let command = match known {
         Some(command)
@@ -76,20 +78,24 @@ pub fn handle(cx: &mut Context, client: &mut Client, request: &Request) -> Resul
     Ok(())
 }
 
-/// A new pool gets one timeout to answer before requests for it fail.
+/// A pool that the request needs, and that has yet to answer for the first time.
 #[inline]
-pub fn pool_is_starting(cx: &Context) -> bool {
-    let mut pools = cx.pool_ids().map(|pool| cx.backends.pool(pool));
-    pools.any(|pool| {
-        pool.kind.is_none() && cx.now_us < pool.discovery.started_us + pool.config.timeout_us
-    })
-}
-
-fn asks_pool(command: &Command) -> bool {
-    !matches!(
-        command.handler,
-        Handler::Local(_) | Handler::Admin(_) | Handler::Quit | Handler::Http
-    )
+fn starting_pool(cx: &Context, command: Option<&Command>, request: &Request) -> Option<PoolId> {
+    let is_needed = |pool| match command {
+        Some(command) if command.keys != Keys::None && !command.has(flags::PUBSUB) => {
+            command.keys.positions(request).any(|index| cx.target_of(request.arg(index)).0 == pool)
+        }
+        Some(Command {
+            handler: Handler::Local(_) | Handler::Admin(_) | Handler::Quit | Handler::Http,
+            ..
+        }) => false,
+        None
+        | Some(Command {
+            handler: Handler::Everywhere(_) | Handler::Scan | Handler::Wait, ..
+        }) => true,
+        Some(_) => pool == cx.pool_id(),
+    };
+    cx.pool_ids().find(|&pool| cx.backends.pool(pool).is_starting(cx.now_us) && is_needed(pool))
 }
 
 /// A request that the built-in table does not settle: the backend may know better.

@@ -11,8 +11,7 @@ use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
 use crate::pubsub::{Join, Leave, Topic, verb};
 
-const MAX_PER_CLIENT: usize = 1 << 20;
-const MAX_NAME_BYTES: usize = 64 << 10;
+const MAX_BYTES_PER_CLIENT: usize = 32 << 20;
 
 fn topics_in(cx: &Context, request: &Request, kind: TopicKind) -> Vec<Topic> {
     request
@@ -28,11 +27,12 @@ pub fn subscribe(
     kind: TopicKind,
 ) -> Outcome {
     forward::check_pool(cx)?;
-    let already: u32 = client.session.subscriptions.iter().sum();
-    if already as usize + request.len() - 1 > MAX_PER_CLIENT
-        || request.args_from(1).any(|it| it.len() > MAX_NAME_BYTES)
-    {
-        return Err(format!("ERR a client may have {MAX_PER_CLIENT} subscriptions, with names of {MAX_NAME_BYTES} bytes").into());
+    let more: usize = request.args_from(1).map(Topic::cost).sum();
+    if client.session.subscription_bytes + more > MAX_BYTES_PER_CLIENT {
+        return Err("ERR the client's subscriptions would take more than 32 MiB".into());
+    }
+    if cx.hub.bytes + more > cx.config.limits.memory / cx.placement.workers as usize / 4 {
+        return Err("OOM subscriptions would take more than a quarter of limits.memory".into());
     }
     // Confirmations are pushes, which CLIENT REPLY does not turn off.
     client.queue.silent = false;
@@ -84,6 +84,7 @@ pub fn leave_all(cx: &mut Context, client: &mut Client) -> Vec<Topic> {
     if !client.session.is_subscribed() {
         return Vec::new();
     }
+    client.edit_session().subscription_bytes = 0;
     let topics = cx.hub.topics_of(client.conn());
     for topic in &topics {
         cx.hub.set_member(cx.backends, cx.shell, topic, client.conn(), false);
@@ -117,17 +118,15 @@ pub fn finish_leaves(cx: &mut Context, clients: &mut Clients) {
     }
 }
 
-pub fn move_from_retired_pools(cx: &mut Context, clients: &mut Clients) {
-    for (topic, member) in cx.hub.members_where(|topic| cx.backends.pool(topic.pool).retired) {
+/// After a reload, moves the subscriptions that are not in their client's default pool.
+pub fn move_to_current_pools(cx: &mut Context, clients: &mut Clients) {
+    for (topic, member) in cx.hub.memberships() {
         clients.touch(cx.shell, member).into_iter().for_each(|client| cx.enter(client));
-        cx.hub.set_member(cx.backends, cx.shell, &topic, member, false);
-        cx.hub.set_member(
-            cx.backends,
-            cx.shell,
-            &Topic { pool: cx.pool_id(), ..topic },
-            member,
-            true,
-        );
+        let pool = cx.pool_id();
+        if topic.pool != pool {
+            cx.hub.set_member(cx.backends, cx.shell, &topic, member, false);
+            cx.hub.set_member(cx.backends, cx.shell, &Topic { pool, ..topic }, member, true);
+        }
     }
 }
 
@@ -141,7 +140,10 @@ fn set_member(
     // A reload may have replaced the pool while the join was waiting.
     topic.pool = cx.pool_id();
     if cx.hub.set_member(cx.backends, cx.shell, &topic, client.conn(), member) {
-        let count = &mut client.edit_session().subscriptions[topic.kind as usize];
+        let (session, cost) = (client.edit_session(), Topic::cost(&topic.name) as isize);
+        session.subscription_bytes =
+            session.subscription_bytes.saturating_add_signed(if member { cost } else { -cost });
+        let count = &mut session.subscriptions[topic.kind as usize];
         *count = count.saturating_add_signed(if member { 1 } else { -1 });
     }
     let name = cx.tenant.map_or(topic.name.as_slice(), |tenant| tenant.own_name(&topic.name));

@@ -155,6 +155,10 @@ pub fn exec(cx: &mut Context, client: &mut Client) -> Outcome {
     }
     let (pool, slot) = client.transaction.as_ref().and_then(|it| it.target).unwrap_or(cx.home());
     forward::check_reachable(cx, pool)?;
+    if let Some(error) = &cx.backends.pool(pool).refuses_multi {
+        // The commands would run one by one.
+        return Err(error.as_str().into());
+    }
     let Some(transaction) = client.transaction.take() else { return Ok(()) };
     let mut entry = Entry::to_slot(pool, slot, if transaction.edited { mark::PART } else { 0 });
     if let Some(watch) = &client.watch {
@@ -229,6 +233,10 @@ pub fn executed(
     out: &mut Vec<u8>,
 ) {
     if !reply.0.starts_with(b"*") || reply.0.starts_with(b"*-") {
+        if reply.0.starts_with(b"-UNCERTAIN") {
+            // Nobody knows which database the rest of its pipeline is meant for.
+            for_each_request(commands, |request| client.closing |= request.arg_is(0, "select"));
+        }
         return out.extend_from_slice(reply.0);
     }
     let mut replies = reply.items();

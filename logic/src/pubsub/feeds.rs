@@ -11,7 +11,7 @@ use crate::backends::{Backends, NodeId, Place, PoolId};
 use crate::commands::TopicKind;
 use crate::protocol::encode::{Encode, encoded};
 
-const NOTIFICATIONS: &[u8] = b"__key";
+const NOTIFICATIONS: [&[u8]; 2] = [b"__keyspace@", b"__keyevent@"];
 const PING_AFTER_US: u64 = 1_000_000;
 const GIVE_UP_US: u64 = 5_000_000;
 
@@ -20,7 +20,8 @@ const GIVE_UP_US: u64 = 5_000_000;
 pub struct Feeds {
     by_place: BTreeMap<Place, Feed>,
     /// The node of each cluster at which ordinary channels are heard. Every node has every
-    /// message, so it stays the same while it works, and no message is doubled by a move.
+    /// message, replicas too, so it stays the same while its link lasts: a move would lose or
+    /// double messages.
     homes: BTreeMap<PoolId, NodeId>,
 }
 
@@ -53,20 +54,31 @@ impl Feeds {
         if topic.kind == TopicKind::Shard {
             return backends.owner(topic.pool, pool.slot_of(&topic.name)).into_iter().collect();
         }
-        let home = self.home(backends, topic.pool);
-        if pool.is_cluster() && !may_be_notification(topic) {
-            return home.map(place).into_iter().collect();
+        let mut nodes: Vec<_> = pool.shards().iter().map(|shard| shard.node).collect();
+        if let Some(home) = self.home(backends, topic.pool).filter(|_| pool.is_cluster()) {
+            if !may_be_notification(topic) {
+                // PUBSUB asks the primaries, so one of them has to know of it.
+                nodes.truncate(usize::from(!nodes.contains(&home)));
+            }
+            nodes.extend(Some(home).filter(|home| !nodes.contains(home)));
         }
-        pool.shards().iter().map(|shard| place(shard.node)).collect()
+        nodes.into_iter().map(place).collect()
     }
 
     fn home(&mut self, backends: &Backends, pool_id: PoolId) -> Option<NodeId> {
         let pool = backends.pool(pool_id);
         let primaries = || pool.shards().iter().map(|shard| shard.node);
         let works = |node: &NodeId| !pool.node(*node).health.is_down();
-        let current = self.homes.get(&pool_id).copied().filter(|&node| pool.is_primary(node));
-        let home = current.filter(works).or_else(|| primaries().find(works)).or(current);
-        let home = home.or_else(|| primaries().next())?;
+        let is_heard = |&node: &NodeId| {
+            let feed = self.by_place.get(&Place { pool: pool_id, node });
+            feed.and_then(|feed| backends.links.get(feed.link)).is_some_and(|link| link.was_ready)
+        };
+        let current = self
+            .homes
+            .get(&pool_id)
+            .copied()
+            .filter(|node| is_heard(node) || (pool.is_primary(*node) && works(node)));
+        let home = current.or_else(|| primaries().find(works)).or_else(|| primaries().next())?;
         self.homes.insert(pool_id, home);
         Some(home)
     }
@@ -74,7 +86,7 @@ impl Feeds {
     /// Whether a message heard at `place` is not a copy of one heard at the cluster's home.
     pub fn is_original(&self, backends: &Backends, place: Place, channel: &[u8]) -> bool {
         !backends.pool(place.pool).is_cluster()
-            || channel.starts_with(NOTIFICATIONS)
+            || is_notification(channel)
             || self.homes.get(&place.pool) == Some(&place.node)
     }
 
@@ -146,10 +158,11 @@ impl Feeds {
 /// Keyspace notifications are not passed round a cluster, so they have to be heard at every primary.
 fn may_be_notification(topic: &Topic) -> bool {
     let is_wild = |byte: &u8| topic.kind == TopicKind::Pattern && b"*?[\\".contains(byte);
-    match topic.name.iter().position(is_wild) {
-        Some(fixed) if fixed < NOTIFICATIONS.len() => {
-            NOTIFICATIONS.starts_with(&topic.name[..fixed])
-        }
-        _ => topic.name.starts_with(NOTIFICATIONS),
-    }
+    let fixed = topic.name.iter().position(is_wild).map(|length| &topic.name[..length]);
+    is_notification(&topic.name)
+        || fixed.is_some_and(|fixed| NOTIFICATIONS.iter().any(|it| it.starts_with(fixed)))
+}
+
+pub fn is_notification(channel: &[u8]) -> bool {
+    NOTIFICATIONS.iter().any(|start| channel.starts_with(start))
 }

@@ -34,6 +34,13 @@ pub struct Topic {
     pub name: ByteBuf,
 }
 
+impl Topic {
+    /// What one client's subscription to this name counts for against the limits.
+    pub fn cost(name: &[u8]) -> usize {
+        name.len() + 128
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Subscription {
@@ -89,6 +96,8 @@ pub struct Hub {
     stirred: bool,
     /// The backends' epoch at the last `settle`.
     epoch: u64,
+    /// The cost of all memberships.
+    pub bytes: usize,
     pub feeds: Feeds,
     #[serde(skip)]
     pub directory: Directory,
@@ -160,6 +169,8 @@ impl Hub {
         let count = members.len();
         self.unsettle(topic);
         if changed {
+            let cost = Topic::cost(&topic.name) as isize;
+            self.bytes = self.bytes.saturating_add_signed(if member { cost } else { -cost });
             self.directory.set(
                 shell,
                 &backends.pool(topic.pool).config.name,
@@ -191,9 +202,9 @@ impl Hub {
         by_client.get(&client).into_iter().flatten().cloned().collect()
     }
 
-    pub fn members_where(&self, wanted: impl Fn(&Topic) -> bool) -> Vec<(Topic, ConnId)> {
-        let topics = self.topics.iter().filter(|(topic, _)| wanted(topic));
-        topics
+    pub fn memberships(&self) -> Vec<(Topic, ConnId)> {
+        self.topics
+            .iter()
             .flat_map(|(topic, it)| it.members.iter().map(|&member| (topic.clone(), member)))
             .collect()
     }
@@ -218,7 +229,7 @@ impl Hub {
         };
         let names_wait_key =
             |text: &[u8]| memchr::memmem::find(text, WAIT_KEY.as_bytes()).is_some();
-        let about_wait = channel.starts_with(b"__key") && names_wait_key(frame.0);
+        let about_wait = feeds::is_notification(channel) && names_wait_key(frame.0);
         if about_wait
             || (kind != TopicKind::Shard && !self.feeds.is_original(backends, place, channel))
         {

@@ -32,6 +32,8 @@ const DELAY_BYTES: usize = 32 << 10;
 /// A closed connection is dropped if its peer takes none of the output for this long.
 const FLUSH_PATIENCE_US: u64 = 30_000_000;
 const LINGER_US: u64 = 1_000_000;
+/// The most unconsumed input that is still worked through after its connection has broken.
+const ORPHANED_INPUT_BYTES: usize = 256 << 10;
 const HANDSHAKE_US: u64 = 10_000_000;
 const DIALED_KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(15)).with_interval(Duration::from_secs(5));
@@ -369,6 +371,16 @@ impl Sockets {
     fn fail(&mut self, id: ConnId, error: io::Error) {
         match self.conns.visible(id) {
             Some(conn) if conn.phase == Phase::Failed => {}
+            // A peer may send its last requests and close without reading. The first reply then
+            // breaks the connection, but what has been read is still to be done.
+            Some(conn)
+                if conn.is_accepted() && conn.busy && conn.input.len() <= ORPHANED_INPUT_BYTES =>
+            {
+                (conn.socket, conn.tls, conn.write_blocked, conn.input_ended) =
+                    (None, None, false, true);
+                self.notices.push_back(Notice::InputEnded(id));
+                self.want_write(id);
+            }
             Some(conn) => {
                 (conn.phase, conn.socket) = (Phase::Failed, None);
                 self.notices.push_back(Notice::Closed(id, error.to_string()));
@@ -464,6 +476,9 @@ fn send_output(
     registry: &Registry,
     now_us: u64,
 ) -> io::Result<()> {
+    if conn.socket.is_none() {
+        conn.output.clear(pool);
+    }
     let ready = !conn.write_blocked && conn.has_unsent();
     let Some(socket) = conn.socket.as_ref().filter(|_| ready) else { return Ok(()) };
     let (count, blocked) = match &mut conn.tls {

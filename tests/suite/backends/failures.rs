@@ -119,24 +119,19 @@ fn with_a_timeout_shorter_than_a_script_every_reply_is_its_own_or_an_error() {
     let (mut slow, mut readers) = (proxy.client(), [(); 50].map(|()| proxy.client()));
     let script = "local function now() local t = redis.call('TIME') return t[1] * 1e6 + t[2] end \
                   local stop = now() + 300000 while now() < stop do end return 'late'";
-    let (mut values, mut errors) = (0, 0);
-    while values < 1000 || errors < 100 {
+    // Returns how many of the replies were errors.
+    let mut read_all = || {
+        readers.iter_mut().enumerate().for_each(|(n, reader)| reader.send(&format!("GET key{n}")));
+        let replies = readers.iter_mut().map(Client::read).enumerate();
+        let errors = replies.filter(|(n, reply)| *reply != format!("key{n}").as_str());
+        errors.inspect(|(_, reply)| reply.assert_error(&["UNAVAILABLE"])).count()
+    };
+    let mut errors = 0;
+    while errors < 200 {
         until_ok(&mut slow, "SET ready 1");
         slow.write(&respool_tests::encode(&["EVAL", script, "0"]));
-        for _ in 0..10 {
-            readers
-                .iter_mut()
-                .enumerate()
-                .for_each(|(n, reader)| reader.send(&format!("GET key{n}")));
-            for (n, reply) in readers.iter_mut().map(Client::read).enumerate() {
-                assert!(
-                    reply == format!("key{n}").as_str()
-                        || reply.to_string().starts_with("-UNAVAILABLE"),
-                    "{reply}"
-                );
-                *if reply.is_error() { &mut errors } else { &mut values } += 1;
-            }
-        }
+        errors += read_all() + read_all();
+        wait_until("the late replies have passed", || read_all() == 0);
         let reply = slow.read();
         assert!(reply.is_error() || reply == "late", "{reply}");
     }

@@ -1,6 +1,7 @@
 //! Backends of every kind, and what clients see when they move, fail and stall.
 
 mod chaos;
+mod edges;
 mod failures;
 mod memory;
 mod names;

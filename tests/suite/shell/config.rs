@@ -30,6 +30,7 @@ fn a_mistake_is_named_with_its_file_and_line() {
         ("[shell]\nworkers = 0", "a.toml:4: workers must be 1 to 256"),
         ("[limit]", "a.toml:3: unknown key `limit`; did you mean `limits`?"),
         ("[limits]\nclient_output = '10 bananas'", "a.toml:4: bad size"),
+        ("[limits]\nmemory = 1", "a.toml:4: the size must be at least"),
         ("[limits]\nclients = -1", "a.toml:4: the number must be 1 to"),
         ("[[listener]]\naddress = '7379'", "a.toml:4: write the address as HOST:PORT"),
         (
