@@ -163,7 +163,8 @@ impl<'a> Contender<'a> {
 }
 
 fn column(csv: &str, name: &str) -> Result<f64> {
-    let mut rows = csv.lines().rev().map(|row| row.split(',').map(|cell| cell.trim_matches('"')));
+    // From the right, since the first cell is the command, with its commas unescaped.
+    let mut rows = csv.lines().rev().map(|row| row.rsplit(',').map(|cell| cell.trim_matches('"')));
     let cell = rows.next().zip(rows.next()).and_then(|(values, names)| {
         names.zip(values).find(|(found, _)| *found == name)?.1.parse::<f64>().ok()
     });
