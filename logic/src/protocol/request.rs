@@ -86,8 +86,12 @@ impl<'a> Request<'a> {
         (first.min(self.len())..self.len()).map(move |index| request.arg(index))
     }
 
+    /// Redis reads an option only as far as a zero byte. An option that it sees and the proxy does
+    /// not, such as `STORE\0`, would name a key that is neither checked nor prefixed.
     pub fn arg_is(&self, index: usize, word: &str) -> bool {
-        self.arg(index).eq_ignore_ascii_case(word.as_bytes())
+        self.arg(index).split_at_checked(word.len()).is_some_and(|(start, rest)| {
+            matches!(rest, [] | [0, ..]) && start.eq_ignore_ascii_case(word.as_bytes())
+        })
     }
 
     pub fn integer(&self, index: usize) -> Option<i64> {

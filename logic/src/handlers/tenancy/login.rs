@@ -33,7 +33,9 @@ pub fn user_name(session: &Session) -> &str {
 /// Whether the client still has to log in.
 #[inline]
 pub fn is_stranger(cx: &Context, session: &Session) -> bool {
-    cx.tenant.is_none() && !cx.config.tenants.is_empty() && !session.admin
+    // A reload may have removed the admin's login.
+    let is_admin = || session.admin && cx.config.admin_password.is_some();
+    cx.tenant.is_none() && !cx.config.tenants.is_empty() && !is_admin()
 }
 
 #[inline]

@@ -9,7 +9,7 @@ use crate::tenants::Tenant;
 use crate::tenants::meters::Connections;
 
 /// What the proxy itself sends over a script user's link, alone or within a transaction.
-const PLUMBING: &str = "+ping +echo +time +hello +select +multi +exec +unwatch +asking +readonly +script|load +publish +eval +eval_ro +get +getrange +pexpire";
+const PLUMBING: &str = "+ping +echo +time +hello +select +multi +exec +unwatch +asking +readonly +script|load +eval +eval_ro +get +getrange +pexpire";
 
 pub fn tenants(cx: &mut Context) -> Value {
     let describe = |tenant: &Tenant| {
@@ -36,11 +36,12 @@ fn script_acl(tenant: &Tenant) -> String {
             own.iter().map(|it| format!("{sign}{prefix}{}", String::from_utf8_lossy(it))).collect()
         }
     };
-    let has_keys = |command: &commands::Command| {
-        command.keys != Keys::None && !matches!(command.handler, Handler::Refused(_))
+    let names_its_data = |command: &commands::Command| {
+        (command.keys != Keys::None || matches!(command.handler, Handler::Publish(_)))
+            && !matches!(command.handler, Handler::Refused(_))
     };
     let allowed = commands::built_in()
-        .filter(has_keys)
+        .filter(names_its_data)
         .filter(|command| tenant.rules.allows_by_name(command));
     let mut words = vec!["resetkeys resetchannels -@all".to_owned()];
     words.extend(
