@@ -29,13 +29,21 @@ pub fn words(line: &str) -> Words {
 pub struct Generator {
     pub rng: Rng,
     pub tag: String,
+    /// Many values are worth compressing.
+    pub compressible: bool,
     wrong_types: bool,
     last_id: u64,
 }
 
 impl Generator {
     pub fn new(seed: u64) -> Self {
-        Self { rng: Rng::with_seed(seed), tag: TAGS[0].into(), wrong_types: true, last_id: 0 }
+        Self {
+            rng: Rng::with_seed(seed),
+            tag: TAGS[0].into(),
+            compressible: false,
+            wrong_types: true,
+            last_id: 0,
+        }
     }
 
     pub fn pick_tag(&mut self) {
@@ -75,6 +83,7 @@ impl Generator {
         let text = match name {
             "" => "$".into(),
             "v" if rng.u8(..40) == 0 => "large ".repeat(2000),
+            "v" if self.compressible && rng.u8(..3) == 0 => "again ".repeat(rng.usize(5..40)),
             "v" => return rng.choice(VALUES).unwrap().into(),
             "m" => format!("m{}", rng.u8(..4)),
             "n" => rng.u8(1..4).to_string(),

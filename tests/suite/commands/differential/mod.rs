@@ -6,6 +6,7 @@
 //! | `generator` | makes commands from templates, and damages some |
 //! | `pair` | the two connections |
 //! | `agreement` | where two right replies may differ |
+//! | `tenant` | what the manual says is different with a namespace and compression |
 //!
 //! `RESPOOL_TEST_SEED` picks other sequences.
 
@@ -13,6 +14,7 @@ mod agreement;
 mod generator;
 mod pair;
 mod templates;
+mod tenant;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -40,16 +42,26 @@ pub struct Subject<'a> {
     pub sharded: bool,
     /// There are databases besides 0.
     pub databases: bool,
-    /// Run on each new or reset connection to the proxy.
+    /// `AUTH NAME PASSWORD`, run on each new or reset connection. The plain server gets that user too.
     pub login: Option<&'a str>,
     /// What this login may not run, beyond what the proxy refuses to all. `name|*` stands for a
     /// container and its subcommands.
     pub forbidden: &'a [&'a str],
+    /// The login has a namespace with this prefix, and compression.
+    pub prefix: Option<&'a str>,
 }
 
 impl<'a> Subject<'a> {
     pub fn standalone(proxy: &'a Proxy, flavor: Flavor) -> Self {
-        Self { proxy, flavor, sharded: false, databases: true, login: None, forbidden: &[] }
+        Self {
+            proxy,
+            flavor,
+            sharded: false,
+            databases: true,
+            login: None,
+            forbidden: &[],
+            prefix: None,
+        }
     }
 
     pub fn cluster(proxy: &'a Proxy, flavor: Flavor) -> Self {
@@ -60,10 +72,16 @@ impl<'a> Subject<'a> {
     pub fn compare(self) {
         let seed = std::env::var("RESPOOL_TEST_SEED").map_or(1, |seed| seed.parse().unwrap());
         let plain = Redis::start_with(self.flavor, SERVER_ARGUMENTS);
+        if let Some((name, password)) =
+            self.login.and_then(|it| it["AUTH ".len()..].split_once(' '))
+        {
+            plain.client().ok(&format!("ACL SETUSER {name} on >{password} +@all ~* &*"));
+        }
         let catalog = Catalog::of(&plain);
         for protocol in [2, 3] {
             let pair = Pair::connect(self, &plain, &catalog, protocol);
-            let generator = Generator::new(seed * 4 + u64::from(protocol));
+            let mut generator = Generator::new(seed * 4 + u64::from(protocol));
+            generator.compressible = self.prefix.is_some();
             Run { subject: self, catalog: &catalog, pair, generator }.run(seed);
         }
         self.proxy.assert_no_buffers();
@@ -154,7 +172,7 @@ impl Run<'_> {
     }
 
     fn expand(&mut self, template: &str) -> Vec<Words> {
-        let mut commands = self.generator.expand(template);
+        let mut commands = self.generator.expand(&tenant::adapt(self.subject, template));
         commands.retain(|command| {
             let name = self.catalog.name_of(command);
             let name_in_full = command.join(&b' ').to_ascii_uppercase();
@@ -226,7 +244,9 @@ impl Run<'_> {
                 _ => DATA,
             };
             let template = self.generator.rng.choice(group).unwrap();
-            commands.extend(self.varied(template));
+            if tenant::fits_in_multi(self.subject, template) {
+                commands.extend(self.varied(template));
+            }
         }
         let end = self.generator.rng.choice(["EXEC", "EXEC", "EXEC", "EXEC", "DISCARD", "EXEC x"]);
         commands.push(words(end.unwrap()));

@@ -6,7 +6,7 @@ use respool_tests::{Client, Redis, Value, encode};
 
 use super::agreement::agree;
 use super::generator::{Words, words};
-use super::{Catalog, Subject};
+use super::{Catalog, Subject, tenant};
 
 /// After a few, the two sides hold different data and the rest say nothing new.
 const MOST_FAULTS: usize = 25;
@@ -50,6 +50,7 @@ impl<'a> Pair<'a> {
 
     fn greet(&mut self) {
         if let Some(login) = self.subject.login {
+            self.plain.ok(login);
             self.proxied.ok(login);
         }
         self.send(&[words(&format!("HELLO {}", self.protocol))], false);
@@ -91,6 +92,7 @@ impl<'a> Pair<'a> {
                 (0..got.len()).for_each(|at| self.check(&queued[at], &wanted[at], &got[at]));
             }
             _ if agree(&name, command, wanted, got) => {}
+            _ if tenant::agree(self.subject, &name, wanted, got) => {}
             _ => self.fault(format!("{}\n  plain {wanted:?}\n  proxy {got:?}", show(command))),
         }
         if !got.is_error() {
