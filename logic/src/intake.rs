@@ -45,10 +45,7 @@ pub fn admit(cx: &mut Context, conn: ConnId, open: u64) {
     } else if cx.config.protected_mode && !is_local(cx, conn) {
         PROTECTED
     } else {
-        if !cx.config.tenants.is_empty() {
-            cx.shell.set_timer(conn.0, cx.now_us + cx.config.limits.login_us);
-        }
-        return;
+        return login::start_clock(cx, conn);
     };
     cx.shell.write(conn, &encoded(|out| out.error(error)));
     cx.shell.close(conn);

@@ -18,7 +18,7 @@ pub struct Session {
     pub admin: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub tenant: Option<Box<str>>,
-    /// At any time, so `limits.login_time` is no longer running.
+    /// Since it connected or sent RESET, so `limits.login_time` is no longer running.
     #[serde(skip_serializing_if = "is_default")]
     pub has_logged_in: bool,
     #[serde(skip_serializing_if = "is_default")]

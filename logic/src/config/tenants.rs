@@ -89,15 +89,26 @@ pub(super) fn check(
         a == b || pools[a].addresses().any(|it| pools[b].addresses().any(|other| it == other))
     };
     for ((name, table), tenant) in tables.iter().zip(&tenants) {
-        let exposed = tenants.iter().filter(|_| !table.sees_other_tenants).find(|other| {
-            other.name != tenant.name
+        let mut neighbours = tenants.iter().filter(|other| {
+            let shares = |&a: &usize| other.routes.pools.iter().any(|&b| same_data(a, b));
+            other.name != tenant.name && tenant.routes.pools.iter().any(shares)
+        });
+        // A backend user has one rule, so it can confine only one tenant.
+        if let Some(user) = script_username(tenant)
+            && (neighbours.clone().any(|other| script_username(other) == Some(user))
+                || tenant.routes.pools.iter().any(|&pool| {
+                    pools[pool].login.username.as_deref().unwrap_or("default") == user
+                }))
+        {
+            return Err(reading.error(
+                name,
+                "its script user must be neither another tenant's nor the pool's own",
+            ));
+        }
+        let exposed = neighbours.find(|other| {
+            !table.sees_other_tenants
                 && !other.prefix.is_empty()
                 && other.prefix.starts_with(&tenant.prefix)
-                && tenant
-                    .routes
-                    .pools
-                    .iter()
-                    .any(|&a| other.routes.pools.iter().any(|&b| same_data(a, b)))
         });
         if let Some(other) = exposed {
             let advice = "give it a namespace of its own, or set sees_other_tenants = true";
@@ -111,6 +122,11 @@ pub(super) fn check(
         }
     }
     Ok(tenants)
+}
+
+fn script_username(tenant: &Tenant) -> Option<&str> {
+    let Scripts::AsUser(login) = &tenant.scripts else { return None };
+    login.username.as_deref()
 }
 
 fn is_plain_name(name: &str) -> bool {
@@ -174,7 +190,7 @@ impl TenantTable {
             ttl_jitter: self.jitter(reading)?,
             quota: self.quota.map(|size| size.0 as u64),
             compression: self.compression.as_ref().map(|table| table.check(reading)).transpose()?,
-            script_user: script_user.map(|name| stamp(&name).max(1)),
+            script_user: script_user.map(|user| stamp(&(name.get_ref(), user)).max(1)),
             meters: Default::default(),
             allow_from,
             routes,

@@ -120,8 +120,10 @@ pub fn reset(cx: &mut Context, client: &mut Client) -> Outcome {
     let mut labels = client.session.labels.take();
     labels.iter_mut().for_each(|labels| labels.name.clear());
     login::log_out(cx, client);
-    let has_logged_in = client.session.has_logged_in;
-    *client.edit_session() = Session { labels, has_logged_in, ..Session::default() };
+    if client.session.has_logged_in {
+        login::start_clock(cx, client.conn());
+    }
+    *client.edit_session() = Session { labels, ..Session::default() };
     subscriptions::reply_once_left(cx, client, &topics, b"+RESET\r\n".into());
     Ok(())
 }

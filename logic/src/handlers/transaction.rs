@@ -43,6 +43,9 @@ fn step(cx: &Context, command: &Command) -> Result<Step, &'static str> {
         | Eval
         | Wait
         | Local(self::Local::Ping | self::Local::Echo) => Ok(Step::Plain),
+        Local(self::Local::Auth) if !cx.config.tenants.is_empty() => {
+            Err("a transaction belongs to one tenant")
+        }
         Local(which) => Ok(Step::Local(which)),
         Select | Info | ConfigGet | Publish(_) | ScriptLoad => Ok(Step::Edited),
         _ if cx.tenant.is_some_and(|tenant| walk::is_needed(tenant, command)) => {

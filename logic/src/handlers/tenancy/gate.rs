@@ -7,6 +7,7 @@ use crate::commands::keys::{self, Keys};
 use crate::commands::{Command, Handler, Local, TopicKind, flags};
 use crate::context::Context;
 use crate::handlers::errors::Outcome;
+use crate::protocol::parse_integer;
 use crate::protocol::request::Request;
 use crate::tenants::meters::Meter;
 use crate::tenants::{Scripts, Tenant};
@@ -28,7 +29,7 @@ pub fn check(
         return deny(cx, tenant, client, &command.full_name(request), denial);
     }
     check_sizes(tenant, command, request)?;
-    if is_limited(command) {
+    if is_limited(command, request) {
         check_rates(cx, tenant, request)?;
     }
     let may_add = || command.has(flags::GROWS) || (runs_script(command) && command.may_write());
@@ -142,6 +143,14 @@ fn check_sizes(tenant: &Tenant, command: &Command, request: &Request) -> Outcome
             format!("ERR a key is longer than the tenant's max_key_size, {max_key} bytes").into()
         );
     }
+    if matches!(command.handler, Handler::Subscribe(_) | Handler::Publish(_)) {
+        let mut channels = namespace::channel_positions(command, request);
+        if channels.len() > tenant.max_keys
+            || channels.any(|index| request.arg(index).len() > max_key)
+        {
+            return Err("ERR the channels are over the tenant's max_keys or max_key_size".into());
+        }
+    }
     if max_value == usize::MAX
         || !(command.has(flags::WRITE | flags::SCRIPTING)
             || matches!(command.handler, Handler::Publish(_)))
@@ -152,6 +161,9 @@ fn check_sizes(tenant: &Tenant, command: &Command, request: &Request) -> Outcome
     let reach = match command.name {
         "setrange" => offset() + request.arg(3).len(),
         "setbit" => offset() / 8 + 1,
+        "bitfield" => {
+            (2..request.len()).filter_map(|at| bit_field_reach(request, at)).max().unwrap_or(0)
+        }
         _ => 0,
     };
     // A script's body is no value, and keys have their own limit.
@@ -170,13 +182,29 @@ fn check_sizes(tenant: &Tenant, command: &Command, request: &Request) -> Outcome
     Ok(())
 }
 
+/// How long the value must be for the SET or INCRBY that stands at `at`.
+fn bit_field_reach(request: &Request, at: usize) -> Option<usize> {
+    // Redis reads each only up to a zero byte.
+    let number =
+        |text: &[u8]| usize::try_from(parse_integer(text.split(|&byte| byte == 0).next()?)?).ok();
+    let bits = number(request.arg(at + 1).get(1..)?)
+        .filter(|_| request.arg_is(at, "set") || request.arg_is(at, "incrby"))?;
+    let offset = match request.arg(at + 2) {
+        [b'#', fields @ ..] => number(fields)?.saturating_mul(bits),
+        offset => number(offset)?,
+    };
+    Some(offset.saturating_add(bits).div_ceil(8))
+}
+
 /// Refusing a command that changes the connection's state would leave the rest of a pipeline to
 /// run in the wrong one.
 #[inline]
-fn is_limited(command: &Command) -> bool {
+fn is_limited(command: &Command, request: &Request) -> bool {
     use Handler::*;
     match command.handler {
         Wait | ClientList | ClientKill | Forward | Container => true,
+        // A bare PING is a health check.
+        Local(self::Local::Echo | self::Local::Ping) => request.len() > 1,
         Subscribe(_) | Unsubscribe(_) | Admin(_) | Http => false,
         _ => !command.has(flags::CONNECTION | flags::TRANSACTION),
     }
@@ -202,7 +230,7 @@ fn check_rates(cx: &mut Context, tenant: &Tenant, request: &Request) -> Outcome 
 #[inline]
 pub fn limit_pool(cx: &mut Context, command: &Command, stored: &Request) -> Outcome {
     if !cx.config.has_pool_limits
-        || !is_limited(command)
+        || !is_limited(command, stored)
         || matches!(command.handler, Handler::Local(_) | Handler::Info)
     {
         return Ok(());

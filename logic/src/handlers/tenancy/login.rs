@@ -43,6 +43,12 @@ pub fn is_needed(cx: &Context, client: &Client, command: Option<&Command>) -> bo
     is_stranger(cx, &client.session) && !command.is_some_and(gate::needs_no_login)
 }
 
+pub fn start_clock(cx: &mut Context, conn: ConnId) {
+    if !cx.config.tenants.is_empty() {
+        cx.shell.set_timer(conn.0, cx.now_us + cx.config.limits.login_us);
+    }
+}
+
 /// A connection's `login_time` is up.
 pub fn close_if_stranger(cx: &mut Context, clients: &mut Clients, conn: ConnId) {
     let logged_in = |session: Session| session.has_logged_in;

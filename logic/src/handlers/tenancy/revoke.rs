@@ -71,7 +71,8 @@ fn must_end(cx: &mut Context, tenant: &Tenant, client: &mut Client, old: Stamps)
         return has_standing_state(client) || !client.queue.is_empty();
     }
     client.transaction.iter_mut().for_each(|transaction| transaction.spoiled = true);
-    let mut allowed = true;
+    // Its links would go on reporting keys that it may have lost.
+    let mut allowed = client.session.tracking.is_none() || tenant.rules.keys.is_none();
     for entry in client
         .queue
         .entries

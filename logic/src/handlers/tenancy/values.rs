@@ -65,6 +65,12 @@ pub fn pack(
     }
     let mut next = 1;
     for (key, value) in value_positions(command, request) {
+        // It could be wrapped, but then nothing would keep APPEND and its kind away from it.
+        if tenant.compression.is_none() && request.arg(value).starts_with(compression::MAGIC) {
+            return Err(
+                "ERR data that starts like a compressed value needs a compression setting".into()
+            );
+        }
         if let Some(packed) =
             compression::pack(tenant.compression.as_ref(), request.arg(key), request.arg(value))
         {

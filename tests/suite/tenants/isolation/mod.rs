@@ -3,6 +3,7 @@
 mod config;
 mod differential;
 mod logins;
+mod loopholes;
 mod messages;
 mod namespaces;
 mod reloads;

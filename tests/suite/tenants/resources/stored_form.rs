@@ -57,7 +57,11 @@ fn the_proxy_reads_the_golden_files_and_writes_the_same_header() {
 
 #[test]
 fn a_plain_value_that_starts_with_the_magic_comes_back_unchanged() {
-    for settings in ["", "compression = { codec = 'snappy' }"] {
+    let (_redis, plain) = one_server("");
+    log_in(&plain, "app")
+        .call(&[b"SET", b"k".as_slice(), MAGIC])
+        .assert_error(&["compression setting"]);
+    for settings in ["compression = { codec = 'none' }", "compression = { codec = 'snappy' }"] {
         let (redis, proxy) = one_server(settings);
         let mut client = log_in(&proxy, "app");
         for value in [golden("zstd.bin"), [MAGIC, &[7; 900]].concat(), MAGIC.to_vec()] {
