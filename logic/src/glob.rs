@@ -8,6 +8,9 @@ pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
     while in_text < text.len() {
         if pattern.get(in_pattern) == Some(&b'*') {
             in_pattern += 1;
+            if in_pattern == pattern.len() {
+                return true;
+            }
             fallback = Some((in_pattern, in_text + 1));
         } else if let Some(width) = match_one(&pattern[in_pattern..], text[in_text]) {
             (in_pattern, in_text) = (in_pattern + width, in_text + 1);

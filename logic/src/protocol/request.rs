@@ -98,6 +98,12 @@ impl<'a> Request<'a> {
         parse_integer(self.arg(index))
     }
 
+    /// The encoded count and name. The request must have a name.
+    #[inline]
+    pub fn head(&self) -> &'a [u8] {
+        &self.bytes[..self.spans[0].end as usize + 2]
+    }
+
     /// The encoded form of `count` arguments from `first` on, ready to go into another request.
     /// `first` is not the command's name.
     #[inline]

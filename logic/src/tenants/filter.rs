@@ -35,7 +35,11 @@ type Outcome = Result<(), Error>;
 #[inline]
 pub fn may_be_packed(reply: &[u8]) -> bool {
     let is_packed = |frame: Frame| frame.bytes().is_some_and(|value| value.starts_with(MAGIC));
-    is_packed(Frame(reply)) || Frame(reply).items().any(is_packed)
+    if reply.starts_with(b"*") {
+        Frame(reply).items().any(is_packed)
+    } else {
+        is_packed(Frame(reply))
+    }
 }
 
 /// Appends the filtered reply, or an error in its place. At most `room` bytes are unpacked.

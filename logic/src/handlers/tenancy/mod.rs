@@ -24,7 +24,7 @@ pub mod walk;
 pub use self::gate::limit_pool;
 use super::errors::{Error, Outcome};
 use crate::clients::Client;
-use crate::commands::Command;
+use crate::commands::{Command, flags};
 use crate::context::Context;
 use crate::protocol::request::Request;
 use crate::tenants::Tenant;
@@ -44,7 +44,12 @@ pub fn run(
     request: &Request,
 ) -> Outcome {
     gate::check(cx, tenant, client, command, request)?;
-    rewrite_and_run(cx, tenant, client, command, request, &REWRITES)
+    let only_namespace = !command.has(flags::WRITE)
+        && tenant.max_ttl_ms.is_none()
+        && tenant.ttl_jitter == 0.0
+        && tenant.compression.is_none();
+    let rewrites: &[Rewrite] = if only_namespace { &[namespace::rewrite] } else { &REWRITES };
+    rewrite_and_run(cx, tenant, client, command, request, rewrites)
 }
 
 fn rewrite_and_run(
@@ -61,6 +66,9 @@ fn rewrite_and_run(
             if !buffer.is_empty() {
                 let mut scanner = cx.scratch.scanners.pop().unwrap_or_default();
                 let outcome = match scanner.scan_trusted(buffer) {
+                    Some(stored) if rewrites.is_empty() => {
+                        run_stored(cx, tenant, client, command, &stored)
+                    }
                     Some(rewritten) => {
                         rewrite_and_run(cx, tenant, client, command, &rewritten, rewrites)
                     }
@@ -92,6 +100,8 @@ fn run_stored(
     }
     super::serve(cx, client, command, request)?;
     filters::attach(cx, tenant, client, command, request);
-    ttl::follow_up(cx, tenant, client, command, request);
+    if tenant.max_ttl_ms.is_some() {
+        ttl::follow_up(cx, tenant, client, command, request);
+    }
     Ok(())
 }

@@ -110,12 +110,18 @@ fn write(
     extra: &[&[u8]],
     out: &mut Vec<u8>,
 ) {
-    out.array(request.len() + extra.len()).bulk(request.arg(0));
+    if extra.is_empty() {
+        out.extend_from_slice(request.head());
+    } else {
+        out.array(request.len() + extra.len()).bulk(request.arg(0));
+    }
     let mut next = 1;
     for index in positions {
         out.extend_from_slice(request.encoded(next, index - next));
         out.header(b'$', prefix.len() + request.arg(index).len());
-        [prefix, request.arg(index), b"\r\n"].iter().for_each(|part| out.extend_from_slice(part));
+        out.extend_from_slice(prefix);
+        out.extend_from_slice(request.arg(index));
+        out.extend_from_slice(b"\r\n");
         next = index + 1;
     }
     out.extend_from_slice(request.encoded(next, request.len() - next));
