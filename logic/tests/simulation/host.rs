@@ -207,8 +207,11 @@ impl Host for MemoryHost {
         fatal("the simulation has one worker and sends no command that posts")
     }
 
-    fn ask(&mut self, _: &str, _: u64, _: &[u8]) {
-        fatal("the simulation has no control thread and sends no command that asks it")
+    fn ask(&mut self, service: &str, _: u64, _: &[u8]) {
+        // Nothing waits for the audit log's answer.
+        if service != "audit" {
+            fatal("the simulation has no control thread and sends no command that asks it");
+        }
     }
 
     fn log(&mut self, _: Level, _: &str) {}
