@@ -37,8 +37,12 @@ fn built(name: &str) -> PathBuf {
     static BUILT: OnceLock<()> = OnceLock::new();
     let dir = profile_dir();
     BUILT.get_or_init(|| {
-        let profile = if dir.ends_with("release") { "release" } else { "dev" };
-        cargo_build(workspace(), dir.parent().unwrap(), &["--workspace", "--profile", profile]);
+        // Naming a test gives dependencies the features that `cargo test` built them with.
+        let what: &[_] = match dir.ends_with("release") {
+            true => &["--workspace", "--release"],
+            false => &["--workspace", "--lib", "--bins", "--test", "suite"],
+        };
+        cargo_build(workspace(), dir.parent().unwrap(), what);
     });
     dir.join(name)
 }

@@ -220,6 +220,16 @@ impl<'a> Reply<'a> {
         }
     }
 
+    pub fn append_to(self, shell: &mut Shell, buffer: BufferId) {
+        match self {
+            Self::Bytes(bytes) => shell.append(buffer, bytes),
+            Self::Held(_) => {
+                let bytes = self.into_vec(shell);
+                shell.append(buffer, &bytes);
+            }
+        }
+    }
+
     pub fn into_vec(self, shell: &mut Shell) -> Vec<u8> {
         let bytes = self.bytes(shell).to_vec();
         self.discard(shell);

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use respool_abi::{ConnId, Host, Shell};
+use respool_abi::{BufferId, ConnId, Host, Shell};
 use serde::{Deserialize, Serialize};
 
 use super::entry::{Entry, Marks, Reply, State, mark};
@@ -31,6 +31,9 @@ pub struct Queue {
     /// In this turn, the reply went out that ends a batch.
     #[serde(skip_serializing_if = "is_default")]
     pub batch_answered: bool,
+    /// While it is set, replies collect here and do not go to the connection.
+    #[serde(skip_serializing_if = "is_default")]
+    pub outbox: BufferId,
     /// The command being taken in gets no reply.
     #[serde(skip)]
     pub silent: bool,
@@ -104,7 +107,16 @@ impl Queue {
     /// Sends bytes ahead of the replies that are owed.
     #[inline]
     pub fn send_now(&mut self, shell: &mut Shell, bytes: &[u8]) {
-        self.output_bytes = shell.write(self.conn, bytes);
+        if self.outbox.is_none() {
+            self.output_bytes = shell.write(self.conn, bytes);
+        } else {
+            self.collect(shell, Reply::Bytes(bytes));
+        }
+    }
+
+    fn collect(&mut self, shell: &mut Shell, reply: Reply) {
+        reply.append_to(shell, self.outbox);
+        self.output_bytes = shell.buffer(self.outbox).len();
     }
 
     /// Finishes an entry, and sends whatever that lets out.
@@ -168,6 +180,7 @@ impl Queue {
         match reply {
             _ if marks & mark::SILENT != 0 => reply.discard(shell),
             Reply::Bytes(bytes) => self.send_now(shell, bytes),
+            Reply::Held(_) if !self.outbox.is_none() => self.collect(shell, reply),
             Reply::Held(buffer) => self.output_bytes = shell.move_buffer(self.conn, buffer),
         }
     }
@@ -179,6 +192,7 @@ impl Queue {
     }
 
     pub fn release_all(&mut self, shell: &mut Shell) {
+        shell.release(std::mem::take(&mut self.outbox));
         for mut entry in self.entries.drain(..) {
             entry.release_request(shell);
             shell.release(entry.reply);

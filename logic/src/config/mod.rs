@@ -2,6 +2,7 @@
 
 mod address;
 mod groups;
+pub mod http;
 mod limits;
 mod pools;
 mod routing;
@@ -29,6 +30,7 @@ pub struct Config {
     /// Present the proxy as a cluster of one node.
     pub cluster_mode: bool,
     pub limits: Limits,
+    pub http: http::Http,
     pub pools: Vec<PoolConfig>,
     pub has_pool_limits: bool,
     /// For the admin, and for everyone if there are no tenants.
@@ -42,8 +44,10 @@ pub struct Config {
 struct File {
     #[serde(rename = "shell")]
     _shell: Option<IgnoredAny>,
-    #[serde(default, rename = "listener")]
-    _listeners: Vec<ListenerTable>,
+    #[serde(default)]
+    listener: Vec<http::ListenerTable>,
+    #[serde(default)]
+    http: http::HttpTable,
     #[serde(default)]
     server: ServerTable,
     admin: Option<AdminTable>,
@@ -55,19 +59,6 @@ struct File {
     routing: routing::RoutingTable,
     #[serde(default)]
     tenants: BTreeMap<Spanned<String>, tenants::TenantTable>,
-}
-
-/// The shell checks the other keys.
-#[derive(Deserialize)]
-struct ListenerTable {
-    #[serde(rename = "protocol")]
-    _protocol: Option<Protocol>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Protocol {
-    Resp,
 }
 
 #[derive(Deserialize, Default)]
@@ -105,7 +96,8 @@ impl Config {
     pub fn from_settings(settings: &Settings) -> Result<Self, String> {
         let source = Source { origin: &settings.origin, text: &settings.text };
         let reading = Reading { source, settings };
-        let File { server, admin, limits, pools, routing, tenants, .. } = source.parse()?;
+        let File { listener, http, server, admin, limits, pools, routing, tenants, .. } =
+            source.parse()?;
 
         let mut checked = Vec::new();
         for (name, table) in &pools {
@@ -138,6 +130,7 @@ impl Config {
             tenants,
             cluster_mode: server.cluster_mode,
             limits: limits.check(reading)?,
+            http: http.check(&listener, reading)?,
             pools: checked,
         })
     }

@@ -79,8 +79,7 @@ struct ShellTable {
 struct ListenerTable {
     address: Spanned<String>,
     /// The logic reads this one.
-    #[serde(rename = "protocol")]
-    _protocol: Option<String>,
+    protocol: Option<String>,
     tls: Option<Spanned<tls::ListenerTls>>,
 }
 
@@ -89,6 +88,8 @@ struct ListenerTable {
 pub struct Fixed {
     pub workers: usize,
     pub listeners: Vec<String>,
+    /// What the logic speaks on each.
+    pub protocols: Vec<Option<String>>,
     /// Which listeners have TLS. Their certificates can be reloaded.
     pub encrypted: Vec<bool>,
     pub state_dir: PathBuf,
@@ -107,7 +108,7 @@ impl Fixed {
     pub fn changes(&self, other: &Self) -> Vec<&'static str> {
         let keys = [
             ("shell.workers", self.workers != other.workers),
-            ("listener", !self.same_listeners(other)),
+            ("listener", !self.same_listeners(other) || self.protocols != other.protocols),
             ("shell.state_dir", self.state_dir != other.state_dir),
             ("shell.audit_log", self.audit_log != other.audit_log),
             ("shell.log_format", self.log_format != other.log_format),
@@ -201,6 +202,7 @@ impl Config {
             state_dir: path_of(&flags.state_dir, shell.state_dir)?
                 .unwrap_or_else(|| state_dir::default_for(&listeners[0])),
             listeners,
+            protocols: listener.iter().map(|table| table.protocol.clone()).collect(),
             encrypted: listener.iter().map(|table| table.tls.is_some()).collect(),
             audit_log: shell.audit_log.map(|path| folder.join(path)),
             log_format: flags.log_format.or(shell.log_format).unwrap_or_default(),
