@@ -33,7 +33,8 @@ fn cargo_build(dir: &Path, target_dir: &Path, arguments: &[&str]) {
     );
 }
 
-fn built(name: &str) -> PathBuf {
+/// A program or library of the workspace, by its file name.
+pub fn built(name: &str) -> PathBuf {
     static BUILT: OnceLock<()> = OnceLock::new();
     let dir = profile_dir();
     BUILT.get_or_init(|| {
@@ -53,6 +54,10 @@ pub fn binary() -> PathBuf {
 
 pub fn logic() -> PathBuf {
     built("librespool_logic.so")
+}
+
+pub fn plugin(name: &str) -> PathBuf {
+    built(&format!("librespool_{name}.so"))
 }
 
 /// For `LD_PRELOAD`. `tests/resolver` says how to steer it.
