@@ -28,7 +28,7 @@ impl Entry {
     /// The table called `name`, if the library has one, checked to be a `T`.
     pub fn table<T: StableAbi>(&self, name: &str) -> Result<Option<&'static T>, String> {
         if self.magic != MAGIC || !self.descriptions.is_valid() {
-            return Err("it was built for another ABI: its header is not this shell's".into());
+            return Err("it was built for another ABI: its header is not this proxy's".into());
         }
         (self.find_table)(name.into()).into_option().map(|table| table.check(name)).transpose()
     }

@@ -2,12 +2,12 @@
 //! trait on a [`Shell`], which goes through the C table.
 
 use std::marker::PhantomData;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicU64;
 
 use abi_stable::std_types::{ROption, RSlice, RStr, RString, RVec};
 
 use crate::export::NamedTable;
+use crate::panic::or_default;
 use crate::tables::{Borrowed, HostTable, Opaque};
 use crate::types::*;
 
@@ -70,7 +70,7 @@ macro_rules! host_calls {
                     unsafe extern "C" fn $view<H: Host>(host: Opaque, $id: $id_type) -> Borrowed {
                         // SAFETY: `Instance::handle` pairs this table with a live `H`.
                         let host = unsafe { &*host.0.cast::<H>() };
-                        let bytes = guard(|| host.$view($id));
+                        let bytes = or_default(|| host.$view($id));
                         Borrowed { start: bytes.as_ptr(), len: bytes.len() }
                     }
                 )*
@@ -79,19 +79,13 @@ macro_rules! host_calls {
                         // SAFETY: `Instance::handle` pairs this table with a live `H`, and the
                         // caller holds the only `Shell` for it.
                         let host = unsafe { &mut *host.0.cast::<H>() };
-                        guard(|| host.$name($($arg.into()),*)).into()
+                        or_default(|| host.$name($($arg.into()),*)).into()
                     }
                 )*
                 Self { $( $view: $view::<H>, )* $( $name: $name::<H>, )* }
             }
         }
     };
-}
-
-/// A panic in the host must not unwind into C. The panic hook has reported it by now.
-#[inline]
-fn guard<T: Default>(call: impl FnOnce() -> T) -> T {
-    catch_unwind(AssertUnwindSafe(call)).unwrap_or_default()
 }
 
 host_calls! {

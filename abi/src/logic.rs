@@ -5,7 +5,8 @@ use abi_stable::std_types::{ROption, RResult, RSlice, RStr, RString, RVec};
 
 use crate::export::{Entry, NamedTable};
 use crate::host::{Host, Shell};
-use crate::panic::catch_panic;
+use crate::panic::{catch_panic, from_c, guard};
+use crate::plugin::LoadedPlugin;
 use crate::tables::{HostTable, LOGIC_TABLE, LogicTable, Opaque};
 use crate::types::*;
 
@@ -18,7 +19,11 @@ pub trait Logic: Send + Sized + 'static {
 
     /// Checks the config and makes an instance. It runs off the workers, so costly set-up
     /// belongs here and not in `resume`. The error is shown to the operator.
-    fn start(settings: &Settings, placement: Placement) -> Result<Self, String>;
+    fn start(
+        settings: &Settings,
+        plugins: &[LoadedPlugin],
+        placement: Placement,
+    ) -> Result<Self, String>;
 
     /// Encodes the work in flight. The instance goes on serving if the swap is called off.
     fn park(&self) -> Result<Vec<u8>, String>;
@@ -55,17 +60,16 @@ impl LogicTable {
     }
 }
 
-#[inline]
-fn guard<T>(call: impl FnOnce() -> Result<T, String>) -> RResult<T, RString> {
-    catch_panic(call).flatten().map_err(RString::from).into()
-}
-
 extern "C" fn describe<L: Logic>() -> RResult<Description, RString> {
     guard(|| Ok(L::describe()))
 }
 
-extern "C" fn start<L: Logic>(settings: &Settings, at: Placement) -> RResult<Opaque, RString> {
-    guard(|| Ok(Opaque(Box::into_raw(Box::new(L::start(settings, at)?)).cast())))
+extern "C" fn start<L: Logic>(
+    settings: &Settings,
+    plugins: RSlice<'_, LoadedPlugin>,
+    at: Placement,
+) -> RResult<Opaque, RString> {
+    guard(|| Ok(Opaque(Box::into_raw(Box::new(L::start(settings, &plugins, at)?)).cast())))
 }
 
 unsafe extern "C" fn park<L: Logic>(logic: Opaque) -> RResult<RVec<u8>, RString> {
@@ -113,8 +117,13 @@ impl Library {
         Ok(Self { table, description: from_c((table.describe)())? })
     }
 
-    pub fn start(&self, settings: &Settings, placement: Placement) -> Result<Instance, String> {
-        let state = from_c((self.table.start)(settings, placement))?;
+    pub fn start(
+        &self,
+        settings: &Settings,
+        plugins: &[LoadedPlugin],
+        placement: Placement,
+    ) -> Result<Instance, String> {
+        let state = from_c((self.table.start)(settings, plugins.into(), placement))?;
         Ok(Instance { table: self.table, state })
     }
 }
@@ -154,9 +163,4 @@ impl Drop for Instance {
         // SAFETY: `state` came from this table's `start` and is not used again.
         unsafe { (self.table.destroy)(self.state) }
     }
-}
-
-#[inline]
-fn from_c<T>(result: RResult<T, RString>) -> Result<T, String> {
-    result.into_result().map_err(|cause| cause.as_str().to_owned())
 }

@@ -8,6 +8,7 @@ use abi_stable::StableAbi;
 use abi_stable::std_types::{ROption, RResult, RSlice, RStr, RString, RVec};
 
 use crate::export::NamedTable;
+use crate::plugin::LoadedPlugin;
 use crate::types::*;
 
 /// The name under which a library offers its [`LogicTable`].
@@ -71,7 +72,8 @@ pub struct HostTable {
 #[derive(StableAbi)]
 pub struct LogicTable {
     pub describe: extern "C" fn() -> RResult<Description, RString>,
-    pub start: extern "C" fn(&Settings, Placement) -> RResult<Opaque, RString>,
+    pub start:
+        extern "C" fn(&Settings, RSlice<'_, LoadedPlugin>, Placement) -> RResult<Opaque, RString>,
     pub park: unsafe extern "C" fn(Opaque) -> RResult<RVec<u8>, RString>,
     pub resume: unsafe extern "C" fn(Opaque, RSlice<'_, u8>) -> RResult<(), RString>,
     /// Takes the instance, then the host's table and context. An error is a panic's message.

@@ -1,7 +1,8 @@
 //! One worker's instance of the logic.
 
 use respool_abi::{
-    ConnId, Description, Event, Host, Level, Logic, Placement, Settings, Shell, catch_panic,
+    ConnId, Description, Event, Host, Level, LoadedPlugin, Logic, Placement, Settings, Shell,
+    catch_panic,
 };
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -80,7 +81,11 @@ impl Logic for Proxy {
         }
     }
 
-    fn start(settings: &Settings, placement: Placement) -> Result<Self, String> {
+    fn start(
+        settings: &Settings,
+        _: &[LoadedPlugin],
+        placement: Placement,
+    ) -> Result<Self, String> {
         let config = Config::from_settings(settings)?;
         let mut work = Work::default();
         work.backends.configure(&config.pools);

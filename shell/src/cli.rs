@@ -40,9 +40,30 @@ enum Command {
     Status(Target),
     /// List what was loaded, when, by whom, and what became of it
     Generations(Target),
+    /// Load, unload or list the command plugins of a running proxy
+    #[command(subcommand)]
+    Plugin(PluginCommand),
     /// Load a library and exercise it. The proxy runs this in a child process.
     #[command(hide = true)]
-    Probe { path: PathBuf },
+    Probe,
+}
+
+#[derive(Subcommand)]
+enum PluginCommand {
+    /// Load a plugin, or replace the one of its name
+    Load {
+        path: PathBuf,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Take a plugin's commands away
+    Unload {
+        name: String,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// List the loaded plugins
+    List(Target),
 }
 
 #[derive(Args)]
@@ -73,7 +94,17 @@ pub fn run() -> Result<()> {
     match cli.command {
         None if cli.check => server::check(&cli.flags),
         None => server::run(cli.flags),
-        Some(Command::Probe { path }) => upgrade::probe::run_as_child(&path),
+        Some(Command::Probe) => upgrade::probe::run_as_child(),
+        Some(Command::Plugin(PluginCommand::Load { path, target })) => {
+            let path = serde_json::to_value(std::path::absolute(path)?)?;
+            target.ask(json!({ "service": "load_plugin", "path": path }))
+        }
+        Some(Command::Plugin(PluginCommand::Unload { name, target })) => {
+            target.ask(json!({ "service": "unload_plugin", "name": name }))
+        }
+        Some(Command::Plugin(PluginCommand::List(target))) => {
+            target.ask(json!({ "service": "plugins" }))
+        }
         Some(Command::Upgrade { path, swap }) => {
             let path = path.map(std::path::absolute).transpose()?;
             let path = serde_json::to_value(path)?;

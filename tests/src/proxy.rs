@@ -41,6 +41,19 @@ impl ProxyBuilder {
         self
     }
 
+    /// Installs plugins of this workspace as `lib/NAME.so`, and names them in the config.
+    pub fn plugins(self, names: &[&str]) -> Self {
+        for name in names {
+            install(
+                self.dir.path(),
+                &format!("{name}.so"),
+                &fs::read(artifacts::plugin(name)).unwrap(),
+            );
+        }
+        let paths: Vec<_> = names.iter().map(|name| format!("lib/{name}.so")).collect();
+        self.shell(&format!("plugins = {paths:?}"))
+    }
+
     /// Replaces the one `[[listener]]` on a free port.
     pub fn listeners(mut self, toml: &str) -> Self {
         self.listeners = Some(toml.into());
@@ -66,7 +79,6 @@ impl ProxyBuilder {
 
     pub fn start(self) -> Proxy {
         let Self { dir, shell, listeners, mut rest, workers, upgrades, wrapper } = self;
-        fs::create_dir(dir.path().join("lib")).unwrap();
         install(dir.path(), "logic.so", &fs::read(artifacts::logic()).unwrap());
         // Far above the default, so that a busy test machine causes no timeouts.
         if !rest.contains("\ntimeout") && rest.starts_with("[pools.main]") {
@@ -232,6 +244,7 @@ impl Drop for Proxy {
 }
 
 fn install(dir: &Path, name: &str, bytes: &[u8]) -> String {
+    fs::create_dir_all(dir.join("lib")).unwrap();
     let path = dir.join("lib").join(name);
     fs::write(&path, bytes).unwrap();
     path.to_str().unwrap().into()

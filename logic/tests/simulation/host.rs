@@ -242,7 +242,7 @@ impl Driver {
             Library::from_entry(&Entry::for_logic::<respool_logic_core::Proxy>()).unwrap();
         let settings = Settings { text: config.into(), ..Settings::default() };
         let mut host = MemoryHost { now_us: 1, ..MemoryHost::default() };
-        let mut instance = library.start(&settings, PLACEMENT).unwrap();
+        let mut instance = library.start(&settings, &[], PLACEMENT).unwrap();
         instance.handle(&mut host, Event::Started).unwrap();
         let random = fastrand::Rng::with_seed(!seed);
         Self { host, swaps: 0, instance, library, settings, random, swap_percent }
@@ -250,7 +250,7 @@ impl Driver {
 
     pub fn event(&mut self, event: Event) -> usize {
         if self.random.u8(..100) < self.swap_percent {
-            let mut next = self.library.start(&self.settings, PLACEMENT).unwrap();
+            let mut next = self.library.start(&self.settings, &[], PLACEMENT).unwrap();
             next.resume(&self.instance.park().unwrap()).unwrap();
             self.instance = next;
             self.instance.handle(&mut self.host, Event::Started).unwrap();

@@ -62,6 +62,8 @@ struct File {
 struct ShellTable {
     workers: Option<Spanned<i64>>,
     logic: Option<PathBuf>,
+    #[serde(default)]
+    plugins: Vec<PathBuf>,
     library_dirs: Option<Vec<PathBuf>>,
     secret_dirs: Option<Vec<PathBuf>>,
     state_dir: Option<PathBuf>,
@@ -124,6 +126,7 @@ impl Fixed {
 pub struct Loading {
     logic: Option<PathBuf>,
     binary_dir: PathBuf,
+    pub plugins: Vec<PathBuf>,
     pub library_dirs: Vec<PathBuf>,
     pub probe_timeout: Period,
     pub swap_timeout: Period,
@@ -213,6 +216,7 @@ impl Config {
         let mut loading = Loading {
             logic: path_of(&flags.logic, shell.logic)?,
             binary_dir: binary.parent().map(Path::to_owned).unwrap_or_default(),
+            plugins: in_folder(shell.plugins),
             library_dirs: Vec::new(),
             probe_timeout: shell.probe_timeout.unwrap_or(Period::from_secs(5)),
             swap_timeout: shell.swap_timeout.unwrap_or(Period::from_secs(1)),

@@ -25,6 +25,9 @@ impl Services {
             "upgrade" => Change::Upgrade,
             "rollback" => Change::Rollback,
             "reload" => Change::Reload,
+            "load_plugin" => Change::LoadPlugin,
+            "unload_plugin" => Change::UnloadPlugin,
+            "plugins" => return Ok(self.upgrader.plugins()),
             "generations" => return Ok(self.upgrader.generations()),
             "audit" => {
                 self.process.audit.record(serde_json::from_slice(request).unwrap_or_default());

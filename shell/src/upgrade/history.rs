@@ -10,6 +10,7 @@ use std::time::SystemTime;
 use serde_json::{Map, Value, json};
 
 use super::loader::{BUILT_IN, sha256};
+use super::plugins::Plugins;
 use super::{Generation, trust};
 use crate::config::Loading;
 
@@ -22,6 +23,7 @@ pub struct History {
     pub previous: Option<u64>,
     pub last_pause_us: u64,
     pub rules: Loading,
+    pub plugins: Arc<Plugins>,
     entries: VecDeque<Entry>,
 }
 
@@ -37,9 +39,10 @@ struct Entry {
 }
 
 impl History {
-    pub fn new(first: Arc<Generation>, rules: Loading) -> Self {
+    pub fn new(first: Arc<Generation>, plugins: Arc<Plugins>, rules: Loading) -> Self {
         let (current, entries) = (first.clone(), VecDeque::new());
-        let mut history = Self { current, previous: None, last_pause_us: 0, rules, entries };
+        let mut history =
+            Self { current, previous: None, last_pause_us: 0, rules, plugins, entries };
         history.add(Some(first.clone()), &first.code.path, "start-up", None, None);
         history
     }

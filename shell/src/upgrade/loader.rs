@@ -14,11 +14,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use libloading::os::unix::{RTLD_LOCAL, RTLD_NOW};
-use respool_abi::{ENTRY_SYMBOL, Entry, Library, Settings};
+use respool_abi::{ENTRY_SYMBOL, Entry, Library, LoadedPlugin, Settings};
 use sha2::{Digest, Sha256};
 
+use super::probe::Trial;
 use super::{builtin, probe, trust};
 use crate::config::Loading;
 
@@ -44,15 +45,55 @@ impl Code {
 
 pub struct Loader {
     copies: PathBuf,
-    by_hash: HashMap<String, Library>,
+    by_hash: HashMap<String, &'static Entry>,
+    plugin_loads: u64,
 }
 
 impl Loader {
     pub fn new(copies: PathBuf) -> Self {
-        Self { copies, by_hash: HashMap::new() }
+        Self { copies, by_hash: HashMap::new(), plugin_loads: 0 }
     }
 
-    pub fn load(&mut self, path: &Path, rules: &Loading, settings: &Settings) -> Result<Code> {
+    pub fn load(
+        &mut self,
+        path: &Path,
+        rules: &Loading,
+        settings: &Settings,
+        plugins: &[LoadedPlugin],
+    ) -> Result<Code> {
+        let plugins = self.copies_of(plugins);
+        let trial = |copy| Trial::Logic { copy: Some(copy), settings: settings.clone(), plugins };
+        let (entry, sha256) = self.open_tried(path, rules, trial)?;
+        let library = Library::from_entry(entry).map_err(anyhow::Error::msg)?;
+        Ok(Code { library, sha256, path: path.display().to_string() })
+    }
+
+    pub fn load_plugin(&mut self, path: &Path, rules: &Loading) -> Result<LoadedPlugin> {
+        let (entry, sha256) = self.open_tried(path, rules, Trial::Plugin)?;
+        self.plugin_loads += 1;
+        as_plugin(entry, &sha256, self.plugin_loads, false)
+    }
+
+    /// Has loaded code take up loaded plugins, in a child.
+    pub fn try_together(
+        &self,
+        code: &Code,
+        rules: &Loading,
+        settings: &Settings,
+        plugins: &[LoadedPlugin],
+    ) -> Result<()> {
+        let copy = (code.sha256 != BUILT_IN).then(|| self.copy_of(&code.sha256));
+        let trial =
+            Trial::Logic { copy, settings: settings.clone(), plugins: self.copies_of(plugins) };
+        probe::in_child(&trial, rules.probe_timeout.0)
+    }
+
+    fn open_tried(
+        &mut self,
+        path: &Path,
+        rules: &Loading,
+        trial: impl FnOnce(PathBuf) -> Trial,
+    ) -> Result<(&'static Entry, String)> {
         let bytes = trust::read_library(path, &rules.library_dirs)?;
         check_elf(&bytes)?;
         let sha256 = sha256(&bytes);
@@ -61,17 +102,17 @@ impl Loader {
                 bail!("this process has loaded {MAX_LIBRARIES} different libraries; restart it");
             }
             let copy = self.copy_of(&sha256);
-            let library = write_copy(&copy, &bytes)
-                .and_then(|()| probe::in_child(&copy, settings, rules.probe_timeout.0))
+            let entry = write_copy(&copy, &bytes)
+                .and_then(|()| probe::in_child(&trial(copy.clone()), rules.probe_timeout.0))
                 .and_then(|()| open(&copy))
                 .inspect_err(|_| drop(std::fs::remove_file(&copy)))?;
-            self.by_hash.insert(sha256.clone(), library);
+            self.by_hash.insert(sha256.clone(), entry);
         }
-        Ok(Code {
-            library: self.by_hash[&sha256].clone(),
-            sha256,
-            path: path.display().to_string(),
-        })
+        Ok((self.by_hash[&sha256], sha256))
+    }
+
+    fn copies_of(&self, plugins: &[LoadedPlugin]) -> Vec<(PathBuf, bool)> {
+        plugins.iter().map(|plugin| (self.copy_of(&plugin.sha256), plugin.retired)).collect()
     }
 
     fn copy_of(&self, sha256: &str) -> PathBuf {
@@ -79,7 +120,7 @@ impl Loader {
     }
 
     /// Reads every page of a library, so that the workers take no page faults in it.
-    pub fn fault_in(&self, code: &Code) {
+    pub fn fault_in(&self, sha256: &str) {
         unsafe extern "C" fn visit(
             info: *mut libc::dl_phdr_info,
             _: usize,
@@ -103,7 +144,7 @@ impl Loader {
                 1
             }
         }
-        let mut path = self.copy_of(&code.sha256);
+        let mut path = self.copy_of(sha256);
         // SAFETY: `visit` has the callback's signature, and `path` outlives the call.
         unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut path).cast()) };
     }
@@ -150,8 +191,18 @@ fn check_elf(bytes: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// Loads a library into this process for good, and checks its ABI.
-pub fn open(copy: &Path) -> Result<Library> {
+pub fn as_plugin(
+    entry: &'static Entry,
+    sha256: &str,
+    serial: u64,
+    retired: bool,
+) -> Result<LoadedPlugin> {
+    let label = entry.label().map_err(anyhow::Error::msg)?;
+    Ok(LoadedPlugin { entry, label, sha256: sha256.into(), serial, retired })
+}
+
+/// Loads a library into this process for good.
+pub fn open(copy: &Path) -> Result<&'static Entry> {
     // SAFETY: this runs the library's initialisers. The operator trusts it, and outside the
     // probe it has run in a child already. `RTLD_NOW` finds missing symbols here, not in traffic.
     let opened = unsafe { libloading::os::unix::Library::open(Some(copy), RTLD_NOW | RTLD_LOCAL) };
@@ -159,6 +210,5 @@ pub fn open(copy: &Path) -> Result<Library> {
     // SAFETY: a library that exports this name means an `Entry`, whose first fields are checked
     // before anything is called.
     let entry = unsafe { loaded.get::<*const Entry>(ENTRY_SYMBOL).ok().and_then(|e| e.as_ref()) };
-    let entry = entry.with_context(|| format!("it is not a respool library: no {ENTRY_SYMBOL}"))?;
-    Library::from_entry(entry).map_err(|cause| anyhow!(cause))
+    entry.with_context(|| format!("it is not a respool library: no {ENTRY_SYMBOL}"))
 }

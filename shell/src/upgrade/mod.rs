@@ -1,11 +1,13 @@
 //! The life cycle of generations: prepare, swap, watch, roll back. A reload is a swap to the
-//! same code with new settings, which makes it all or nothing too.
+//! same code with new settings, and so is a change of plugins, which makes them all
+//! or nothing too.
 //!
 //! Changes run one at a time on a thread of their own, since they block.
 
 mod builtin;
 mod history;
 mod loader;
+mod plugins;
 pub mod probe;
 pub mod trust;
 
@@ -25,6 +27,7 @@ use tracing::{error, info, warn};
 use self::history::{History, RestartCheck};
 use self::loader::Code;
 pub use self::loader::Loader;
+use self::plugins::Plugins;
 use crate::config::{Config, Fixed, Flags, Loading, Tls};
 use crate::logging::printable;
 use crate::shared::lock;
@@ -55,29 +58,42 @@ impl Generation {
 pub struct Plan {
     pub generation: Arc<Generation>,
     settings: Arc<Settings>,
+    plugins: Arc<Plugins>,
     pub tls: Arc<Tls>,
 }
 
 impl Plan {
     pub fn first(loader: &mut Loader, config: &mut Config) -> Result<Self> {
         let Config { loading, settings, tls, .. } = config;
+        let mut plugins = Plugins::default();
+        let has_plugins = plugins.follow_config(loader, &[], loading, "start-up")?;
         let code = match loading.configured_logic() {
-            Some(path) => loader.load(&path, loading, settings).map_err(|cause| {
-                match cause.to_string().strip_prefix(probe::REJECTS_CONFIG) {
+            Some(path) => loader.load(&path, loading, settings, &plugins.all()).map_err(
+                |cause| match cause.to_string().strip_prefix(probe::REJECTS_CONFIG) {
                     Some(fault) => anyhow!("{fault}"),
                     None => cause.context(format!("cannot load {}", path.display())),
-                }
-            })?,
+                },
+            )?,
             None => Code::built_in()?,
         };
         let (settings, tls) = (Arc::new(settings.clone()), Arc::new(std::mem::take(tls)));
-        let plan = Self { generation: Generation::new(1, code), settings, tls };
+        let plan =
+            Self { generation: Generation::new(1, code), settings, plugins: plugins.into(), tls };
+        if has_plugins {
+            plan.try_in_child(loader, loading)?;
+        }
         plan.start(probe::TRIAL).map_err(|cause| anyhow!(cause))?;
         Ok(plan)
     }
 
     pub fn start(&self, placement: Placement) -> Result<Instance, String> {
-        self.generation.code.library.start(&self.settings, placement)
+        self.generation.code.library.start(&self.settings, &self.plugins.all(), placement)
+    }
+
+    fn try_in_child(&self, loader: &Loader, rules: &Loading) -> Result<()> {
+        let tried =
+            loader.try_together(&self.generation.code, rules, &self.settings, &self.plugins.all());
+        tried.map_err(probe::without_preface)
     }
 
     fn with_code_of(&self, generation: Arc<Generation>) -> Self {
@@ -90,12 +106,16 @@ pub enum Change {
     Upgrade,
     Rollback,
     Reload,
+    LoadPlugin,
+    UnloadPlugin,
 }
 
 #[derive(Deserialize, Default)]
 #[serde(default)]
 pub struct Order {
     path: Option<PathBuf>,
+    /// Of a plugin.
+    name: String,
     by: String,
     force: bool,
 }
@@ -142,6 +162,11 @@ impl UpgraderHandle {
         lock(&self.published.history).generations()
     }
 
+    pub fn plugins(&self) -> Value {
+        let history = lock(&self.published.history);
+        history.plugins.describe(&history.rules)
+    }
+
     /// This may block on the file system.
     pub fn status(&self) -> Map<String, Value> {
         let restart_loads = self.published.restart_loads();
@@ -177,7 +202,8 @@ impl Upgrader {
         let Config { fixed, loading: rules, .. } = config;
         let first = &current.generation;
         info!(version = first.version(), path = first.code.path, "loaded the logic");
-        let history = Mutex::new(History::new(first.clone(), rules.clone()));
+        let history =
+            Mutex::new(History::new(first.clone(), current.plugins.clone(), rules.clone()));
         let published = Arc::new(Published { history, restart: Mutex::default() });
         let (jobs, queue) = mpsc::sync_channel(MAX_QUEUED_CHANGES);
         let handle = UpgraderHandle { jobs, published: published.clone() };
@@ -205,6 +231,8 @@ impl Upgrader {
                 Change::Upgrade => ("upgrade", self.upgrade(&order)),
                 Change::Rollback => ("rollback", self.roll_back(&order)),
                 Change::Reload => ("reload", self.reload(&order)),
+                Change::LoadPlugin => ("plugin load", self.load_plugin(&order)),
+                Change::UnloadPlugin => ("plugin unload", self.unload_plugin(&order)),
             };
             let outcome = outcome.map_err(|cause| format!("{name} refused: {cause:#}"));
             if let Err(cause) = &outcome {
@@ -216,17 +244,19 @@ impl Upgrader {
         self.roll_back_if_panicking();
     }
 
+    /// A relative path is in the first of `library_dirs`.
+    fn path_in(&self, order: &Order) -> Result<Option<PathBuf>> {
+        let dir = self.rules.library_dirs.first().context("library_dirs is empty")?;
+        if order.path.as_ref().is_some_and(|path| path.as_os_str().len() > MAX_PATH_BYTES) {
+            bail!("the path is too long");
+        }
+        Ok(order.path.as_ref().map(|path| dir.join(path)))
+    }
+
     fn upgrade(&mut self, order: &Order) -> Result<Value> {
-        let path = match (&order.path, self.rules.library_dirs.first()) {
-            (Some(path), _) if path.as_os_str().len() > MAX_PATH_BYTES => {
-                bail!("the path is too long")
-            }
-            (Some(path), Some(dir)) => dir.join(path),
-            (_, None) => bail!("library_dirs is empty"),
-            (None, _) => self.rules.configured_logic().context(
-                "the built-in logic is running and no library is configured; give a path",
-            )?,
-        };
+        let path = self.path_in(order)?.or_else(|| self.rules.configured_logic());
+        let path = path
+            .context("the built-in logic is running and no library is configured; give a path")?;
         let swapped = self.load_and_swap(&path, order.force).inspect_err(|cause| {
             lock(&self.published.history).refused(&path, &order.by, format!("{cause:#}"));
         });
@@ -243,7 +273,8 @@ impl Upgrader {
     }
 
     fn load_and_swap(&mut self, path: &Path, force: bool) -> Result<(Plan, u64)> {
-        let code = self.loader.load(path, &self.rules, &self.current.settings)?;
+        let Plan { settings, plugins, .. } = &self.current;
+        let code = self.loader.load(path, &self.rules, settings, &plugins.all())?;
         let plan = self.current.with_code_of(Generation::new(self.last_number + 1, code));
         let pause_us = self.swap(&plan, force)?;
         Ok((plan, pause_us))
@@ -255,8 +286,9 @@ impl Upgrader {
         let (plan, warning) = match with_newest.start(probe::TRIAL) {
             Ok(_) => (with_newest, None),
             Err(cause) => {
-                let warning = "it runs with the last config that it accepted, not the newest";
-                (previous, Some(format!("{warning}: {cause}")))
+                let warning = "it runs with the last config that it accepted, and its plugins, not the newest";
+                let plugins = previous.plugins.with_retired(&self.current.plugins).into();
+                (Plan { plugins, ..previous }, Some(format!("{warning}: {cause}")))
             }
         };
         let name = format!("generation {}", plan.generation.number);
@@ -272,8 +304,11 @@ impl Upgrader {
             return;
         }
         // Forced, as code that panics may also fail to park.
-        let order =
-            Order { path: None, by: format!("the shell, after {panics} panics"), force: true };
+        let order = Order {
+            by: format!("the shell, after {panics} panics"),
+            force: true,
+            ..Order::default()
+        };
         let failure = self.roll_back(&order).err().map(|cause| format!("{cause:#}"));
         failure
             .iter()
@@ -283,7 +318,10 @@ impl Upgrader {
 
     fn audit(&self, event: &str, order: &Order, refusal: Option<&String>) {
         let now = &self.current.generation;
-        let entry = json!({ "event": event, "by": order.by, "error": refusal, "generation": now.number, "sha256": now.code.sha256 });
+        let mut entry = json!({ "event": event, "by": order.by, "error": refusal, "generation": now.number, "sha256": now.code.sha256 });
+        if event.starts_with("plugin") {
+            entry["plugins"] = self.current.plugins.describe(&self.rules);
+        }
         self.process.audit.record(entry);
     }
 
@@ -292,8 +330,14 @@ impl Upgrader {
         if !self.fixed.same_listeners(&fixed) {
             tls.keep_listeners_of(&self.current.tls);
         }
-        let plan =
-            Plan { settings: Arc::new(settings), tls: Arc::new(tls), ..self.current.clone() };
+        let mut plugins = Plugins::clone(&self.current.plugins);
+        let added =
+            plugins.follow_config(&mut self.loader, &self.rules.plugins, &loading, &order.by)?;
+        let (settings, plugins, tls) = (settings.into(), plugins.into(), tls.into());
+        let plan = Plan { settings, plugins, tls, ..self.current.clone() };
+        if added {
+            plan.try_in_child(&self.loader, &loading)?;
+        }
         plan.start(probe::TRIAL).map_err(|cause| anyhow!(cause))?;
         let pause_us = self.swap(&plan, false)?;
         lock(&self.published.history).rules = loading.clone();
@@ -304,6 +348,35 @@ impl Upgrader {
             warn!("these changes need a restart: {}", needs_restart.join(", "));
         }
         Ok(json!({ "pause_us": pause_us, "needs_restart": needs_restart }))
+    }
+
+    fn load_plugin(&mut self, order: &Order) -> Result<Value> {
+        let path = self.path_in(order)?.context("no path is given")?;
+        let mut plugins = Plugins::clone(&self.current.plugins);
+        let name = plugins.load(&mut self.loader, &self.rules, &path, &order.by)?;
+        let plan = Plan { plugins: plugins.into(), ..self.current.clone() };
+        plan.try_in_child(&self.loader, &self.rules).with_context(|| path.display().to_string())?;
+        self.change_plugins(plan, "loaded a plugin", name, order)
+    }
+
+    fn unload_plugin(&mut self, order: &Order) -> Result<Value> {
+        let mut plugins = Plugins::clone(&self.current.plugins);
+        plugins.unload(&order.name)?;
+        let plan = Plan { plugins: plugins.into(), ..self.current.clone() };
+        self.change_plugins(plan, "unloaded a plugin", &order.name, order)
+    }
+
+    fn change_plugins(
+        &mut self,
+        plan: Plan,
+        event: &str,
+        name: &str,
+        order: &Order,
+    ) -> Result<Value> {
+        let pause_us = self.swap(&plan, false)?;
+        self.current = plan;
+        info!(name, pause_us, by = order.by, "{event}");
+        Ok(json!({ "name": name, "pause_us": pause_us }))
     }
 
     /// Refuses code that could not read the work in flight, or any live record however old.
@@ -325,8 +398,10 @@ impl Upgrader {
     fn swap(&self, plan: &Plan, force: bool) -> Result<u64> {
         let code = &plan.generation.code;
         self.check_state(code)?;
-        self.loader.fault_in(code);
-        probe::exercise(&code.library, &plan.settings)?;
+        let plugins = plan.plugins.all();
+        self.loader.fault_in(&code.sha256);
+        plugins.iter().filter(|it| !it.retired).for_each(|it| self.loader.fault_in(&it.sha256));
+        probe::exercise(&code.library, &plan.settings, &plugins)?;
         let workers = &self.process.workers;
         let start = |worker| plan.start(self.process.placement(worker));
         let instances: Result<Vec<_>, _> = (0..workers.len()).map(start).collect();
@@ -343,6 +418,7 @@ impl Upgrader {
         // Sleeping on the reports, not the barrier, keeps this thread off the CPU at the commit.
         let reports: Vec<_> = std::iter::from_fn(|| reports.recv_timeout(timeout).ok()).collect();
         barrier.verdict().map_err(|cause| anyhow!(cause))?;
+        lock(&self.published.history).plugins = plan.plugins.clone();
         let pause = reports.iter().map(|report| report.pause).max().unwrap_or(Duration::ZERO);
         Ok(if reports.len() == workers.len() { pause } else { timeout }.as_micros() as u64)
     }

@@ -4,16 +4,17 @@ use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::path::Path;
+use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::Signal;
-use respool_abi::{Library, Placement, Settings};
+use respool_abi::{Library, LoadedPlugin, Placement, Settings};
+use serde::{Deserialize, Serialize};
 
-use super::loader;
+use super::{builtin, loader};
 
 /// Marks the verdict, since the library may print things of its own.
 const VERDICT: &str = "\nrespool-probe:";
@@ -24,14 +25,22 @@ pub const REJECTS_CONFIG: &str = "it rejects the config: ";
 pub const TRIAL: Placement =
     Placement { worker: 0, workers: 1, max_connections: 1 << 20, random_seed: 0 };
 
-pub fn in_child(copy: &Path, settings: &Settings, timeout: Duration) -> Result<()> {
+/// What the child tries.
+#[derive(Serialize, Deserialize)]
+pub enum Trial {
+    /// Opening it.
+    Plugin(PathBuf),
+    /// Without a copy, the built-in logic. Each plugin comes with whether it is retired.
+    Logic { copy: Option<PathBuf>, settings: Settings, plugins: Vec<(PathBuf, bool)> },
+}
+
+pub fn in_child(trial: &Trial, timeout: Duration) -> Result<()> {
     let deadline = Instant::now() + timeout;
     let (mut ours, theirs) = UnixStream::pair()?;
     // This link leads to the running binary even after its file has been replaced.
     let mut child = Command::new("/proc/self/exe")
         .arg0("respool")
         .arg("probe")
-        .arg(copy)
         .stdin(OwnedFd::from(theirs.try_clone()?))
         .stdout(OwnedFd::from(theirs))
         .stderr(Stdio::null())
@@ -40,7 +49,7 @@ pub fn in_child(copy: &Path, settings: &Settings, timeout: Duration) -> Result<(
 
     // Secrets go through the socket, never through the arguments.
     ours.set_write_timeout(Some(timeout))?;
-    let _ = ours.write_all(&serde_json::to_vec(settings)?);
+    let _ = ours.write_all(&serde_json::to_vec(trial)?);
     let _ = ours.shutdown(std::net::Shutdown::Write);
     let output = read_until(ours, deadline);
     let status = loop {
@@ -82,20 +91,48 @@ fn judge(status: ExitStatus, output: &str) -> Result<()> {
     }
 }
 
-pub fn run_as_child(copy: &Path) -> Result<()> {
+pub fn run_as_child() -> Result<()> {
     // A core file would hold the config's secrets.
     let _ = setrlimit(Resource::RLIMIT_CORE, 0, 0);
     let _ = nix::sys::prctl::set_pdeathsig(Signal::SIGKILL);
-    let settings: Settings = serde_json::from_reader(std::io::stdin().lock())?;
-    let verdict = loader::open(copy).and_then(|library| exercise(&library, &settings));
+    let verdict = run_trial(serde_json::from_reader(std::io::stdin().lock())?);
     println!("{VERDICT}{}", serde_json::to_string(&verdict.map_err(|e| format!("{e:#}")))?);
     Ok(())
 }
 
+/// Where the config is not in question, the logic's own words say enough.
+pub fn without_preface(cause: anyhow::Error) -> anyhow::Error {
+    match cause.to_string().strip_prefix(REJECTS_CONFIG) {
+        Some(fault) => anyhow!("{fault}"),
+        None => cause,
+    }
+}
+
+fn run_trial(trial: Trial) -> Result<()> {
+    let open_plugin = |serial, (copy, retired): (PathBuf, bool)| {
+        loader::as_plugin(loader::open(&copy)?, &copy.to_string_lossy(), serial, retired)
+    };
+    match trial {
+        Trial::Plugin(copy) => open_plugin(0, (copy, false)).map(drop),
+        Trial::Logic { copy, settings, plugins } => {
+            let library = match copy {
+                Some(copy) => {
+                    Library::from_entry(loader::open(&copy)?).map_err(anyhow::Error::msg)?
+                }
+                None => builtin::library()?,
+            };
+            let plugins: Result<Vec<_>> =
+                (0..).zip(plugins).map(|(n, it)| open_plugin(n, it)).collect();
+            exercise(&library, &settings, &plugins?)
+        }
+    }
+}
+
 /// Makes the calls that a swap will make.
-pub fn exercise(library: &Library, settings: &Settings) -> Result<()> {
-    let start =
-        || library.start(settings, TRIAL).map_err(|cause| anyhow!("{REJECTS_CONFIG}{cause}"));
+pub fn exercise(library: &Library, settings: &Settings, plugins: &[LoadedPlugin]) -> Result<()> {
+    let start = || {
+        library.start(settings, plugins, TRIAL).map_err(|cause| anyhow!("{REJECTS_CONFIG}{cause}"))
+    };
     let parked = start()?.park().map_err(|cause| anyhow!("it cannot park: {cause}"))?;
     start()?.resume(&parked).map_err(|cause| anyhow!("it cannot resume its own state: {cause}"))
 }

@@ -71,14 +71,18 @@ impl Logic for Faulty {
         }
     }
 
-    fn start(settings: &Settings, placement: Placement) -> Result<Self, String> {
+    fn start(
+        settings: &Settings,
+        plugins: &[LoadedPlugin],
+        placement: Placement,
+    ) -> Result<Self, String> {
         if has("rejects-config") || (has("dislikes-limits") && settings.text.contains("[limits]")) {
             return Err("this build has no use for that config".into());
         }
         if has("hang-in-start") {
             hang();
         }
-        Ok(Self { real: Proxy::start(settings, placement)?, placement, has_served: false })
+        Ok(Self { real: Proxy::start(settings, plugins, placement)?, placement, has_served: false })
     }
 
     fn park(&self) -> Result<Vec<u8>, String> {
