@@ -9,6 +9,6 @@
 mod source;
 mod units;
 
-pub use source::Source;
-pub use toml::Spanned;
+pub use source::{Source, explain};
+pub use toml::{Spanned, Table, Value};
 pub use units::{Period, Size};

@@ -34,7 +34,7 @@ impl Source<'_> {
 }
 
 /// Rewords serde's messages for someone who is editing a file.
-fn explain(message: &str) -> String {
+pub fn explain(message: &str) -> String {
     if let Some(rest) = message.strip_prefix("invalid type: ") {
         // What follows the type's name is the value, which may be a misplaced password.
         let found = rest.split(['`', '"', ',']).next().unwrap_or_default().trim();

@@ -9,6 +9,7 @@ use crate::clients::entry::Entry;
 use crate::commands::{Command, CommandTable};
 use crate::config::{Config, Routes};
 use crate::flow::dispatch::Lanes;
+use crate::plugins::Plugins;
 use crate::protocol::request::{Request, RequestScanner};
 use crate::pubsub::Hub;
 use crate::scripts::Scripts;
@@ -27,6 +28,7 @@ pub struct Context<'a, 's> {
     pub tenant: Option<&'a Tenant>,
     pub routes: &'a Routes,
     pub commands: &'a CommandTable,
+    pub plugins: &'a Plugins,
     pub backends: &'a mut Backends,
     pub hub: &'a mut Hub,
     pub scripts: &'a mut Scripts,

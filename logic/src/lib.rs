@@ -10,6 +10,7 @@
 //! | `flow`, `context`, `audit` | requests onto links and replies off them, in order |
 //! | `clients` | sessions and reply queues |
 //! | `pubsub`, `scripts`, `tenants` | subscriptions, known scripts, and what tenants may do |
+//! | `plugins` | the loaded plugins, and what they may ask for |
 //! | `backends` | pools, nodes, links, discovery |
 //! | `commands`, `config` | the command table and the settings |
 //! | `protocol`, `state`, `conn_table`, `glob` | RESP, and small tools |
@@ -27,6 +28,7 @@ mod handlers;
 mod http;
 mod intake;
 mod metrics;
+mod plugins;
 mod protocol;
 mod proxy;
 mod pubsub;

@@ -17,6 +17,7 @@ use crate::context::{Context, Scratch};
 use crate::flow::{borrowing, replies, retry};
 use crate::handlers::tenancy::{login, revoke};
 use crate::handlers::{admin, client_list, subscriptions};
+use crate::plugins::Plugins;
 use crate::protocol::request::RequestScanner;
 use crate::pubsub::Hub;
 use crate::scripts::Scripts;
@@ -36,6 +37,7 @@ pub struct Proxy {
     config: Config,
     placement: Placement,
     commands: CommandTable,
+    loaded_plugins: Vec<LoadedPlugin>,
     tenant_stamps: Vec<u8>,
     scripts: Scripts,
     scanner: RequestScanner,
@@ -51,6 +53,7 @@ struct Work {
     clients: Clients,
     backends: Backends,
     hub: Hub,
+    plugins: Plugins,
     sampler: Sampler,
     clock: Clock,
 }
@@ -83,13 +86,15 @@ impl Logic for Proxy {
 
     fn start(
         settings: &Settings,
-        _: &[LoadedPlugin],
+        loaded: &[LoadedPlugin],
         placement: Placement,
     ) -> Result<Self, String> {
-        let config = Config::from_settings(settings)?;
-        let mut work = Work::default();
+        let config = Config::from_settings(settings, loaded)?;
+        let mut commands = CommandTable::built_in();
+        let mut work =
+            Work { plugins: Plugins::start(loaded, &config, &mut commands)?, ..Work::default() };
         work.backends.configure(&config.pools);
-        work.clock.routes_stamp = config.routes.stamp(&config.pools);
+        work.clock.routes_stamp = config.routes_stamp;
         let script_users = config.tenants.iter().filter_map(|tenant| match &tenant.scripts {
             tenants::Scripts::AsUser(login) => Some((tenant.script_user?, login.clone())),
             _ => None,
@@ -100,7 +105,8 @@ impl Logic for Proxy {
             work,
             config,
             placement,
-            commands: CommandTable::built_in(),
+            commands,
+            loaded_plugins: loaded.into(),
             scripts: Scripts::default(),
             scanner: RequestScanner::default(),
             scratch: Scratch::default(),
@@ -115,6 +121,10 @@ impl Logic for Proxy {
     fn resume(&mut self, parked: &[u8]) -> Result<(), String> {
         let fresh = std::mem::replace(&mut self.work, state::decode(parked)?);
         (self.work.backends.script_users, self.resumed) = (fresh.backends.script_users, true);
+        let Work { plugins, clients, .. } = &mut self.work;
+        let parked_plugins = std::mem::replace(plugins, fresh.plugins);
+        let in_use = |id| clients.with_work().any(|client| client.runs_plugin(id));
+        plugins.adopt(parked_plugins, &self.loaded_plugins, in_use);
         let routes_stamp =
             std::mem::replace(&mut self.work.clock.routes_stamp, fresh.clock.routes_stamp);
         self.work.clock.pools_changed |= routes_stamp != fresh.clock.routes_stamp;
@@ -123,7 +133,7 @@ impl Logic for Proxy {
     }
 
     fn handle(&mut self, shell: &mut Shell<'_>, event: Event<'_>) -> usize {
-        let Work { clients, backends, hub, sampler, clock } = &mut self.work;
+        let Work { clients, backends, hub, plugins, sampler, clock } = &mut self.work;
         let cx = &mut Context {
             now_us: shell.now_us(),
             shell,
@@ -133,6 +143,7 @@ impl Logic for Proxy {
             routes: &self.config.routes,
             sampler,
             commands: &self.commands,
+            plugins,
             backends,
             hub,
             scripts: &mut self.scripts,

@@ -4,6 +4,7 @@ use respool_abi::{BufferId, ConnId, Host, Shell};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::entry::{Entry, Gather};
 use super::queue::Queue;
 use super::session::Session;
 use crate::backends::{Place, PoolId};
@@ -190,9 +191,16 @@ impl Client {
         let queued = self.transaction.as_ref().map(|transaction| transaction.commands);
         buffers
             .chain(queued)
+            .chain([self.queue.captured])
             .chain(self.walk.as_ref().map(|walk| walk.names))
             .map(|buffer| shell.buffer(buffer).len())
             .sum()
+    }
+
+    pub fn runs_plugin(&self, id: u32) -> bool {
+        let runs =
+            |entry: &Entry| matches!(entry.gather, Some(Gather::Plugin(run)) if run.plugin == id);
+        self.queue.entries.iter().any(runs)
     }
 
     pub fn is_blocked(&self) -> bool {

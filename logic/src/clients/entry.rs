@@ -48,6 +48,10 @@ pub mod mark {
     pub const URGENT: Marks = 1 << 15;
     /// It goes over a link of the tenant's script user.
     pub const AS_SCRIPT_USER: Marks = 1 << 16;
+    /// The reply is for a plugin's next step, not for the client.
+    pub const CAPTURED: Marks = 1 << 24;
+    /// It goes over a RESP2 link, though the client speaks RESP3.
+    pub const IN_RESP2: Marks = 1 << 25;
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -152,6 +156,27 @@ pub enum Gather {
     Walk,
     /// `CLIENT TRACKING`, which waited for a link to each shard.
     Tracking,
+    /// `COMMAND`, to which the plugins' commands are added.
+    Describe,
+    /// A step that has no parts, and waits for the `CAPTURED` entries before it.
+    Plugin(PluginRun),
+}
+
+/// How far a plugin's command has come.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PluginRun {
+    /// The id of the version that it began on.
+    pub plugin: u32,
+    pub command: u8,
+    pub steps: u16,
+    /// It has said that it makes no further calls.
+    pub last: bool,
+    /// It is declared to write.
+    pub writes: bool,
+    /// Some of the calls that it waits for may write.
+    pub calls_write: bool,
+    pub has_written: bool,
 }
 
 impl Entry {

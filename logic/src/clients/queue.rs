@@ -34,6 +34,12 @@ pub struct Queue {
     /// While it is set, replies collect here and do not go to the connection.
     #[serde(skip_serializing_if = "is_default")]
     pub outbox: BufferId,
+    /// The replies to a plugin's calls, so far. They count as held.
+    #[serde(skip_serializing_if = "is_default")]
+    pub captured: BufferId,
+    /// What is being queued is a plugin's call.
+    #[serde(skip)]
+    pub capturing: bool,
     /// The command being taken in gets no reply.
     #[serde(skip)]
     pub silent: bool,
@@ -80,6 +86,7 @@ impl Queue {
     #[inline]
     pub fn push(&mut self, mut entry: Entry) -> u32 {
         entry.marks |= if self.silent { mark::SILENT } else { 0 };
+        entry.marks |= self.capture_mark();
         self.sent += usize::from(entry.state == State::Sent);
         self.entries.push_back(entry);
         self.number_at(self.entries.len() - 1)
@@ -96,12 +103,32 @@ impl Queue {
     /// Sends bytes after every reply that is owed so far.
     #[inline]
     pub fn append(&mut self, shell: &mut Shell, bytes: &[u8]) {
-        if self.is_empty() {
+        if self.is_empty() && !self.capturing {
             return self.send_now(shell, bytes);
         }
         self.held_bytes += bytes.len();
         let reply = shell.hold(bytes);
-        self.entries.push_back(Entry { state: State::Done, reply, ..Entry::default() });
+        let marks = self.capture_mark();
+        self.entries.push_back(Entry { state: State::Done, marks, reply, ..Entry::default() });
+    }
+
+    #[inline]
+    fn capture_mark(&self) -> Marks {
+        if self.capturing { mark::CAPTURED } else { 0 }
+    }
+
+    fn capture(&mut self, shell: &mut Shell, reply: Reply) {
+        self.held_bytes += reply.bytes(shell).len();
+        match self.captured {
+            BufferId::NONE => self.captured = reply.keep(shell),
+            captured => reply.append_to(shell, captured),
+        }
+    }
+
+    pub fn take_captured(&mut self, shell: &mut Shell) -> Vec<u8> {
+        let replies = Reply::Held(std::mem::take(&mut self.captured)).into_vec(shell);
+        self.held_bytes -= replies.len();
+        replies
     }
 
     /// Sends bytes ahead of the replies that are owed.
@@ -179,6 +206,7 @@ impl Queue {
         self.batch_answered |= marks & mark::ENDS_BATCH != 0;
         match reply {
             _ if marks & mark::SILENT != 0 => reply.discard(shell),
+            _ if marks & mark::CAPTURED != 0 => self.capture(shell, reply),
             Reply::Bytes(bytes) => self.send_now(shell, bytes),
             Reply::Held(_) if !self.outbox.is_none() => self.collect(shell, reply),
             Reply::Held(buffer) => self.output_bytes = shell.move_buffer(self.conn, buffer),
@@ -193,6 +221,7 @@ impl Queue {
 
     pub fn release_all(&mut self, shell: &mut Shell) {
         shell.release(std::mem::take(&mut self.outbox));
+        shell.release(std::mem::take(&mut self.captured));
         for mut entry in self.entries.drain(..) {
             entry.release_request(shell);
             shell.release(entry.reply);

@@ -42,9 +42,22 @@ fn served_by(command: &Command) -> &'static str {
         Everywhere(_) | Wait | Info | ScriptLoad | ScriptFlush | CountSubscribers(_) => {
             "all shards"
         }
-        Local(_) | Admin(_) | Quit | Reset | Hello | Select | Multi | Discard | Subscribe(_)
-        | Unsubscribe(_) | ClientList | ClientKill | ClientReply | ClientTracking
-        | ClientCaching => "proxy",
+        Local(_)
+        | Admin(_)
+        | Quit
+        | Reset
+        | Hello
+        | Select
+        | Multi
+        | Discard
+        | Subscribe(_)
+        | Unsubscribe(_)
+        | ClientList
+        | ClientKill
+        | ClientReply
+        | ClientTracking
+        | ClientCaching
+        | Plugin { .. } => "proxy",
     }
 }
 

@@ -38,6 +38,12 @@ pub const WHILE_SUBSCRIBED: Flags = 1 << 24;
 pub const SUBCOMMAND: Flags = 1 << 25;
 /// It must not queue on a shared link behind the script that it is to stop.
 pub const URGENT: Flags = 1 << 26;
+/// Its reply describes commands, so it has to describe the plugins' too.
+pub const DESCRIBES: Flags = 1 << 29;
+/// A plugin is calling it, for the client.
+pub const FROM_PLUGIN: Flags = 1 << 30;
+/// The plugin wants values as they are stored.
+pub const VERBATIM: Flags = 1 << 31;
 
 pub const CATEGORIES: [(&str, Flags); 20] = [
     ("read", READ),

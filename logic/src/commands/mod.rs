@@ -70,6 +70,11 @@ pub enum Handler {
     ClientReply,
     ClientTracking,
     ClientCaching,
+    /// The places of an active plugin and of its command.
+    Plugin {
+        plugin: u8,
+        command: u8,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -135,6 +140,9 @@ pub enum Admin {
     Generations,
     Nodes,
     Tenants,
+    /// LOAD and UNLOAD.
+    Plugin,
+    PluginList,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -203,6 +211,12 @@ impl CommandTable {
         Self {
             by_name: built_in().map(|command| (command.name.as_bytes().into(), command)).collect(),
         }
+    }
+
+    /// Returns false if the name is taken.
+    pub fn add(&mut self, command: Command) -> bool {
+        let is_free = !self.by_name.contains_key(command.name.as_bytes());
+        is_free && self.by_name.insert(command.name.as_bytes().into(), command).is_none()
     }
 
     /// For an unknown subcommand, or none, this is the container.

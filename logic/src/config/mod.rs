@@ -4,6 +4,7 @@ mod address;
 mod groups;
 pub mod http;
 mod limits;
+mod plugins;
 mod pools;
 mod routing;
 mod secret;
@@ -11,7 +12,7 @@ mod tenants;
 
 use std::collections::BTreeMap;
 
-use respool_abi::Settings;
+use respool_abi::{LoadedPlugin, Settings};
 use respool_config::{Source, Spanned};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -35,6 +36,8 @@ pub struct Config {
     pub has_pool_limits: bool,
     /// For the admin, and for everyone if there are no tenants.
     pub routes: Routes,
+    pub routes_stamp: u64,
+    pub plugins: BTreeMap<String, plugins::Section>,
     /// In the order of their names.
     pub tenants: Vec<Tenant>,
 }
@@ -55,6 +58,8 @@ struct File {
     limits: limits::LimitsTable,
     #[serde(default)]
     pools: BTreeMap<Spanned<String>, pools::PoolTable>,
+    #[serde(default)]
+    plugins: plugins::Tables,
     #[serde(default)]
     routing: routing::RoutingTable,
     #[serde(default)]
@@ -80,6 +85,7 @@ struct AdminTable {
 struct Reading<'a> {
     source: Source<'a>,
     settings: &'a Settings,
+    plugins: &'a [LoadedPlugin],
 }
 
 impl Reading<'_> {
@@ -93,11 +99,12 @@ impl Config {
         self.tenants.binary_search_by(|tenant| tenant.name.as_str().cmp(name)).ok()
     }
 
-    pub fn from_settings(settings: &Settings) -> Result<Self, String> {
+    pub fn from_settings(settings: &Settings, loaded: &[LoadedPlugin]) -> Result<Self, String> {
         let source = Source { origin: &settings.origin, text: &settings.text };
-        let reading = Reading { source, settings };
-        let File { listener, http, server, admin, limits, pools, routing, tenants, .. } =
-            source.parse()?;
+        let reading = Reading { source, settings, plugins: loaded };
+        let File {
+            listener, http, server, admin, limits, pools, plugins, routing, tenants, ..
+        } = source.parse()?;
 
         let mut checked = Vec::new();
         for (name, table) in &pools {
@@ -123,6 +130,8 @@ impl Config {
             )
         })?;
         Ok(Self {
+            routes_stamp: routes.stamp(&checked),
+            plugins: plugins::check(&plugins, reading)?,
             routes,
             admin_password: admin.map(|admin| reading.secret(&admin.password)).transpose()?,
             protected_mode: server.protected_mode.unwrap_or(true) && tenants.is_empty(),

@@ -191,6 +191,7 @@ impl TenantTable {
             quota: self.quota.map(|size| size.0 as u64),
             compression: self.compression.as_ref().map(|table| table.check(reading)).transpose()?,
             script_user: script_user.map(|user| stamp(&(name.get_ref(), user)).max(1)),
+            scope: stamp(&(name.get_ref(), stamps.place)),
             meters: Default::default(),
             allow_from,
             routes,
@@ -238,13 +239,16 @@ impl TenantTable {
 
     fn commands(&self, reading: Reading) -> Result<Vec<Rule>, String> {
         let Some(lines) = &self.commands else {
-            return DEFAULT_COMMANDS.into_iter().map(Rule::parse).collect();
+            return DEFAULT_COMMANDS.into_iter().map(|rule| Rule::parse(rule, |_| false)).collect();
         };
         let rules = lines
             .iter()
             .flat_map(|line| line.get_ref().split_whitespace().map(move |word| (line, word)));
+        let is_plugins = |name: &str| crate::plugins::declares(reading.plugins, name);
         rules
-            .map(|(line, word)| Rule::parse(word).map_err(|cause| reading.error(line, cause)))
+            .map(|(line, word)| {
+                Rule::parse(word, is_plugins).map_err(|cause| reading.error(line, cause))
+            })
             .collect()
     }
 

@@ -21,6 +21,9 @@ const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
 /// that a client has in flight, and not only the requests.
 const LARGE_REQUEST_BYTES: usize = 256 << 10;
 
+/// What takes a request off the link that the client's session would use.
+pub const OTHER_PROFILE: Marks = mark::AS_SCRIPT_USER | mark::IN_RESP2;
+
 pub type Lanes = HashMap<(PoolId, u16), Lane>;
 
 #[derive(Default)]
@@ -52,7 +55,7 @@ pub fn submit(cx: &mut Context, client: &mut Client, mut entry: Entry, request: 
     }
     if client.clear_epoch == cx.backends.epoch
         && client.queue.sent < cx.config.limits.client_requests
-        && !entry.has(mark::PRIVATE | mark::BY_HASH | mark::ANY_COPY | mark::AS_SCRIPT_USER)
+        && !entry.has(mark::PRIVATE | mark::BY_HASH | mark::ANY_COPY | OTHER_PROFILE)
         && cx.backends.pool(entry.pool).slots.is_proven(entry.slot)
         && let Some(conn) = usual_link(cx, client, &entry)
         && let Some(link) = cx.backends.links.get_mut(conn).filter(|link| link.is_ready())
@@ -139,12 +142,8 @@ fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane)
         retry::finish(cx, client, number, Reply::Bytes(aborted));
         return true;
     }
-    let borrower = if entry.has(mark::PRIVATE) { client.conn() } else { ConnId::default() };
-    let needs = (entry.pool, profile_for(cx, client, entry.marks), borrower);
-    let applies =
-        |it: &&Rejection| (it.pool, it.profile, it.borrower) == needs && cx.now_us < it.until_us;
-    if let Some(rejection) = cx.backends.rejections.iter().find(applies) {
-        let cause = format!("a backend refuses the link that this needs: {}", rejection.cause);
+    let profile = profile_for(cx, client, entry.marks);
+    if let Some(cause) = rejection(cx, client, entry, profile) {
         retry::give_up(cx, client, number, None, &cause);
         return true;
     }
@@ -156,9 +155,9 @@ fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane)
             borrowing::way_to(cx, client, place, entry.marks)
         }
         Some(place) if entry.has(mark::ANY_COPY) && asked_to.is_none() => {
-            reading_way(cx, client, place, lane)
+            reading_way(cx, client, place, profile, lane)
         }
-        Some(place) => shared_way(cx, place, profile_for(cx, client, entry.marks)),
+        Some(place) => shared_way(cx, place, profile),
     };
     match way {
         Way::Open(link) if lane.sent.is_none_or(|(used, _)| used == link && proven) => {
@@ -178,9 +177,25 @@ fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane)
     !lane.held
 }
 
+/// Why a backend has just refused the kind of link that the entry needs, if one has.
+fn rejection(cx: &Context, client: &Client, entry: &Entry, profile: Profile) -> Option<String> {
+    let borrower = if entry.has(mark::PRIVATE) { client.conn() } else { ConnId::default() };
+    let applies = |it: &&Rejection| {
+        (it.pool, it.profile, it.borrower) == (entry.pool, profile, borrower)
+            && cx.now_us < it.until_us
+    };
+    let rejection = cx.backends.rejections.iter().find(applies)?;
+    Some(format!("a backend refuses the link that this needs: {}", rejection.cause))
+}
+
 /// A read that follows a write in the same pipeline follows it to the primary.
-fn reading_way(cx: &mut Context, client: &Client, primary: Place, lane: &Lane) -> Way {
-    let profile = client.session.profile;
+fn reading_way(
+    cx: &mut Context,
+    client: &Client,
+    primary: Place,
+    profile: Profile,
+    lane: &Lane,
+) -> Way {
     let follows_write =
         lane.sent.is_some_and(|(used, _)| Some(used) == cx.backends.shared_link(primary, profile));
     let node =
@@ -196,6 +211,7 @@ pub(super) fn profile_for(cx: &Context, client: &Client, marks: Marks) -> Profil
     let script_user = || cx.tenant.and_then(|tenant| tenant.script_user).unwrap_or(u64::MAX);
     Profile {
         user: if marks & mark::AS_SCRIPT_USER == 0 { 0 } else { script_user() },
+        resp3: client.resp3() && marks & mark::IN_RESP2 == 0,
         ..client.session.profile
     }
 }

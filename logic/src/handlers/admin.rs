@@ -20,7 +20,7 @@ use crate::{audit, intake};
 
 const MAX_PATH_BYTES: usize = 4096;
 
-const HELP: [&str; 14] = [
+const HELP: &[&str] = &[
     "UPGRADE [<path>]",
     "    Swap the logic for the library at <path>, or for the configured file.",
     "PROXY ROLLBACK",
@@ -29,6 +29,8 @@ const HELP: [&str; 14] = [
     "    List what was loaded, when, by whom, and what became of it.",
     "PROXY RELOAD",
     "    Read the config file again.",
+    "PROXY PLUGIN LOAD <path> | UNLOAD <name> | LIST",
+    "    Load or replace a command plugin, unload one, or list them.",
     "PROXY NODES",
     "    List the backends, as this connection's worker sees them.",
     "PROXY TENANTS",
@@ -54,7 +56,7 @@ pub fn run(
     client: &mut Client,
     command: &Command,
     request: &Request,
-    action: Admin,
+    mut action: Admin,
 ) -> Outcome {
     let (name, user) = (command.full_name(request), login::user_name(&client.session));
     if !is_admin(cx, client) {
@@ -71,10 +73,23 @@ pub fn run(
     let service = match action {
         Admin::Upgrade if request.len() > 2 => return Err(errors::wrong_arity("upgrade")),
         Admin::Upgrade if request.len() == 2 => {
-            let path =
-                str::from_utf8(request.arg(1)).ok().filter(|path| path.len() <= MAX_PATH_BYTES);
-            order["path"] = path.ok_or("ERR the path is too long, or is not UTF-8")?.into();
+            order["path"] = path_at(request, 1)?;
             "upgrade"
+        }
+        Admin::Plugin if request.len() == 4 && request.arg_is(2, "load") => {
+            order["path"] = path_at(request, 3)?;
+            "load_plugin"
+        }
+        Admin::Plugin if request.len() == 4 && request.arg_is(2, "unload") => {
+            order["name"] = path_at(request, 3).map_err(|_| "ERR no such plugin is loaded")?;
+            "unload_plugin"
+        }
+        Admin::Plugin if request.len() == 3 && request.arg_is(2, "list") => {
+            action = Admin::PluginList;
+            "plugins"
+        }
+        Admin::Plugin | Admin::PluginList => {
+            return Err("ERR write PROXY PLUGIN LOAD <path>, UNLOAD <name> or LIST".into());
         }
         Admin::Upgrade => "upgrade",
         Admin::Rollback => "rollback",
@@ -90,6 +105,11 @@ pub fn run(
     ask(cx, client, service, &order);
     forward::gather(cx, client, Gather::Admin(action), &[]);
     Ok(())
+}
+
+fn path_at(request: &Request, index: usize) -> Result<Value, &'static str> {
+    let path = str::from_utf8(request.arg(index)).ok().filter(|path| path.len() <= MAX_PATH_BYTES);
+    path.map(Value::from).ok_or("ERR the path is too long, or is not UTF-8")
 }
 
 /// Adds a part that the control thread answers, with JSON in a bulk string. The command runs
@@ -120,9 +140,12 @@ pub fn json_in(reply: Frame) -> Value {
     serde_json::from_slice(reply.bytes().unwrap_or_default()).unwrap_or_default()
 }
 
-pub fn answered(client: &Client, action: Admin, reply: Frame, out: &mut Vec<u8>) {
-    let answer = json_in(reply);
-    if action != Admin::Reload {
+pub fn answered(cx: &mut Context, client: &Client, action: Admin, reply: Frame, out: &mut Vec<u8>) {
+    let mut answer = json_in(reply);
+    if action == Admin::PluginList {
+        super::plugin::listing::complete(cx, &mut answer);
+    }
+    if !matches!(action, Admin::Reload | Admin::Plugin) {
         to_resp(&answer, client.resp3(), out);
         return;
     }

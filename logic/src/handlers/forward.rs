@@ -94,9 +94,12 @@ pub fn marks_for(cx: &Context, client: &Client, command: &Command) -> Marks {
     let confined = command.has(flags::SCRIPTING)
         && !command.has(flags::SUBCOMMAND)
         && cx.tenant.is_some_and(|it| it.script_user.is_some());
-    let tracked = tracked && !confined;
+    // A plugin's calls are the same for every client, and its scripts are trusted as it is.
+    let own = !command.has(flags::FROM_PLUGIN);
+    let (tracked, confined) = (own && tracked && !confined, own && confined);
     let when = |condition, marks| if condition { marks } else { 0 };
     when(command.may_write(), mark::WRITES)
+        | when(!own && client.resp3(), mark::IN_RESP2)
         | when(confined, mark::AS_SCRIPT_USER)
         | when(command.has(flags::BY_HASH), mark::BY_HASH)
         | when(command.has(flags::SCRIPTING), mark::SCRIPTED)

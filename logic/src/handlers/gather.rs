@@ -5,8 +5,8 @@ use respool_abi::Host;
 use super::errors::{Error, Outcome};
 use super::tenancy::walk;
 use super::{
-    admin, client_list, connection, info, keyspace, scripting, server_config, split, subscriptions,
-    tracking, transaction,
+    admin, client_list, connection, info, keyspace, plugin, scripting, server_config, split,
+    subscriptions, tracking, transaction,
 };
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Gather, Reply, mark};
@@ -41,8 +41,11 @@ pub fn deliver_all(cx: &mut Context, client: &mut Client) -> bool {
                     out,
                 );
             }
-            goes_on = out.is_empty();
-            client.queue.deliver(cx.shell, entry.marks, Reply::Bytes(out));
+            if out.is_empty() {
+                goes_on = true;
+            } else {
+                client.queue.deliver(cx.shell, entry.marks, Reply::Bytes(out));
+            }
         });
         entry.release_request(cx.shell);
         parts.drain(..).for_each(|part| cx.shell.release(part.reply));
@@ -93,11 +96,15 @@ fn finish(
         Gather::CountSubscribers(kind) => {
             failure.map(|()| subscriptions::counted(cx, kind, &request(), &replies, out))?
         }
-        Gather::Admin(action) => failure.map(|()| admin::answered(client, action, first, out))?,
+        Gather::Admin(action) => {
+            failure.map(|()| admin::answered(cx, client, action, first, out))?
+        }
         Gather::ClientList => failure.map(|()| client_list::listed(client, &replies, out))?,
         Gather::ClientKill => {
             failure.and_then(|()| client_list::killed(&request(), &replies, out))?
         }
+        Gather::Describe => plugin::listing::merge(cx, client.resp3(), &request(), first, out),
+        Gather::Plugin(run) => plugin::advance(cx, client, run, &context, out)?,
         Gather::Tracking => tracking::started(cx, client, failure, out)?,
     }
     Ok(())

@@ -10,6 +10,7 @@ pub mod gather;
 mod info;
 mod keyspace;
 mod local;
+mod plugin;
 mod scripting;
 mod server_config;
 mod split;
@@ -82,6 +83,7 @@ pub fn handle(cx: &mut Context, client: &mut Client, request: &Request) -> Resul
 #[inline]
 fn starting_pool(cx: &Context, command: Option<&Command>, request: &Request) -> Option<PoolId> {
     let is_needed = |pool| match command {
+        Some(Command { handler: Handler::Plugin { .. }, .. }) => true,
         Some(command) if command.keys != Keys::None && !command.has(flags::PUBSUB) => {
             command.keys.positions(request).any(|index| cx.target_of(request.arg(index)).0 == pool)
         }
@@ -169,6 +171,9 @@ fn serve(cx: &mut Context, client: &mut Client, command: &Command, request: &Req
         return transaction::enqueue(cx, client, command, request);
     }
     match command.handler {
+        Handler::Forward | Handler::Container if command.has(flags::DESCRIBES) => {
+            plugin::listing::describe(cx, client, command, request)
+        }
         Handler::Forward | Handler::Container => forward::to_its_slot(cx, client, command, request),
         Handler::Split(merge) => split::run(cx, client, command, request, merge),
         Handler::Everywhere(merge) => keyspace::everywhere(cx, client, command, request, merge),
@@ -194,6 +199,9 @@ fn serve(cx: &mut Context, client: &mut Client, command: &Command, request: &Req
             Ok(())
         }
         Handler::Admin(action) => admin::run(cx, client, command, request, action),
+        Handler::Plugin { plugin, command: index } => {
+            plugin::start(cx, client, command, request, (plugin, index))
+        }
         Handler::Hello => connection::hello(cx, client, request),
         Handler::Select => connection::select(cx, client, request),
         Handler::Reset => connection::reset(cx, client),

@@ -41,6 +41,8 @@ pub struct Tenant {
     pub compression: Option<Compression>,
     /// Changes with where its data is, and with what it may do, so that a reload can tell.
     pub stamps: Stamps,
+    /// Tells its data from any other tenant's, and from its own before a move.
+    pub scope: u64,
     pub meters: Meters,
 }
 

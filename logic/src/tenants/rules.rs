@@ -5,8 +5,9 @@ use crate::commands::{self, Command};
 use crate::glob;
 use crate::protocol::request::Request;
 
-/// Commands of servers newer than the built-in table. With these and the names of modules, which
-/// have a dot, any other name in a rule is a typing mistake, and might leave a command open.
+/// Commands of servers newer than the built-in table. With these, the plugins' and those of
+/// modules, which have a dot, any other name in a rule is a typing mistake, and might leave a
+/// command open.
 const NEWER: [&str; 22] = [
     "delex",
     "delifeq",
@@ -46,7 +47,7 @@ pub struct Rule {
 }
 
 impl Rule {
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str, is_plugins: impl Fn(&str) -> bool) -> Result<Self, String> {
         let text = text.trim().to_ascii_lowercase();
         let text = match text.as_str() {
             "allcommands" => "+@all",
@@ -61,6 +62,7 @@ impl Rule {
             name.contains('.')
                 || NEWER.contains(&first_word)
                 || commands::built_in().any(|command| command.name == name)
+                || is_plugins(name)
         };
         let subject = match name.strip_prefix('@') {
             Some("all") => Subject::All,

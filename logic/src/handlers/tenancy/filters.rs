@@ -22,6 +22,9 @@ pub fn choose(tenant: &Tenant, command: &Command, stored: &Request) -> Filter {
         };
     }
     match command.name {
+        "get" | "mget" | "getdel" | "getex" | "getset" | "set" if command.has(flags::VERBATIM) => {
+            Filter::None
+        }
         // Whether or not compression is on now.
         "get" | "mget" | "getdel" | "getex" | "getset" => Filter::Values,
         "set" if stored.len() > 3 => Filter::Values,

@@ -25,6 +25,9 @@ pub fn check(
     command: &Command,
     request: &Request,
 ) -> Outcome {
+    if command.has(flags::FROM_PLUGIN) {
+        return check_call(cx, tenant, client, command, request);
+    }
     if let Some(denial) = denial(tenant, command, request) {
         return deny(cx, tenant, client, &command.full_name(request), denial);
     }
@@ -32,7 +35,28 @@ pub fn check(
     if is_limited(command, request) {
         check_rates(cx, tenant, request)?;
     }
-    let may_add = || command.has(flags::GROWS) || (runs_script(command) && command.may_write());
+    check_quota(cx, tenant, || {
+        command.has(flags::GROWS) || (runs_script(command) && command.may_write())
+    })
+}
+
+/// The plugin's command has been allowed and charged for. Its calls must keep to the tenant's keys.
+fn check_call(
+    cx: &mut Context,
+    tenant: &Tenant,
+    client: &Client,
+    command: &Command,
+    request: &Request,
+) -> Outcome {
+    if let Some(denial) = key_denial(tenant, command, request) {
+        return deny(cx, tenant, client, &command.full_name(request), denial);
+    }
+    check_sizes(tenant, command, request)?;
+    check_quota(cx, tenant, || command.has(flags::GROWS))
+}
+
+#[inline]
+fn check_quota(cx: &mut Context, tenant: &Tenant, may_add: impl Fn() -> bool) -> Outcome {
     if tenant.quota.is_some_and(|quota| may_add() && tenant.memory(cx.shell) > quota) {
         return Err("OOM command not allowed when the tenant's used memory > its quota.".into());
     }
@@ -98,11 +122,18 @@ fn denial(tenant: &Tenant, command: &Command, request: &Request) -> Option<Denia
             .any(|index| !rules.allows_channel(request.arg(index), is_pattern))
             .then_some(Denial::Channel);
     }
+    key_denial(tenant, command, request)
+}
+
+#[inline]
+fn key_denial(tenant: &Tenant, command: &Command, request: &Request) -> Option<Denial> {
+    let rules = &tenant.rules;
     rules.keys.as_ref()?;
-    let unnamed_keys =
-        (command.keys == Keys::None && command.has(flags::WRITE) && !command.has(flags::SCRIPTING))
-            || (command.keys == Keys::None && command.name.is_empty())
-            || (command.keys == Keys::Sort && !keys::sort_options(request).patterns.is_empty());
+    let checked_later =
+        command.has(flags::SCRIPTING) || matches!(command.handler, Handler::Plugin { .. });
+    let unnamed_keys = (command.keys == Keys::None && command.has(flags::WRITE) && !checked_later)
+        || (command.keys == Keys::None && command.name.is_empty())
+        || (command.keys == Keys::Sort && !keys::sort_options(request).patterns.is_empty());
     (unnamed_keys
         || command.keys.positions(request).any(|index| !rules.allows_key(request.arg(index))))
     .then_some(Denial::Key)
@@ -231,7 +262,7 @@ fn check_rates(cx: &mut Context, tenant: &Tenant, request: &Request) -> Outcome 
 pub fn limit_pool(cx: &mut Context, command: &Command, stored: &Request) -> Outcome {
     if !cx.config.has_pool_limits
         || !is_limited(command, stored)
-        || matches!(command.handler, Handler::Local(_) | Handler::Info)
+        || matches!(command.handler, Handler::Local(_) | Handler::Info | Handler::Plugin { .. })
     {
         return Ok(());
     }

@@ -24,7 +24,7 @@ pub mod walk;
 pub use self::gate::limit_pool;
 use super::errors::{Error, Outcome};
 use crate::clients::Client;
-use crate::commands::{Command, flags};
+use crate::commands::{Command, Handler, flags};
 use crate::context::Context;
 use crate::protocol::request::Request;
 use crate::tenants::Tenant;
@@ -44,6 +44,10 @@ pub fn run(
     request: &Request,
 ) -> Outcome {
     gate::check(cx, tenant, client, command, request)?;
+    if let Handler::Plugin { .. } = command.handler {
+        // Its calls come back here, and are rewritten then.
+        return super::serve(cx, client, command, request);
+    }
     let only_namespace = !command.has(flags::WRITE)
         && tenant.max_ttl_ms.is_none()
         && tenant.ttl_jitter == 0.0

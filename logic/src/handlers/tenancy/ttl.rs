@@ -12,6 +12,7 @@ use crate::clients::Client;
 use crate::clients::entry::mark;
 use crate::commands::{Command, Handler, flags};
 use crate::context::Context;
+use crate::flow::dispatch::OTHER_PROFILE;
 use crate::handlers::errors::Outcome;
 use crate::handlers::forward;
 use crate::protocol::encode::{Encode, encoded};
@@ -206,7 +207,7 @@ pub fn follow_up(
 ) {
     for (key, request) in expiries(cx, tenant, command, stored) {
         // Sending it twice does no harm, so it is no write, and is repeated if its link breaks.
-        let link = forward::marks_for(cx, client, command) & (mark::PRIVATE | mark::AS_SCRIPT_USER);
+        let link = forward::marks_for(cx, client, command) & (mark::PRIVATE | OTHER_PROFILE);
         forward::send(cx, client, cx.target_of(key), mark::SILENT | link, &request);
     }
 }

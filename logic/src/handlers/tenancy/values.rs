@@ -51,7 +51,7 @@ pub fn pack(
     request: &Request,
     out: &mut Vec<u8>,
 ) -> Outcome {
-    if !command.has(flags::WRITE) {
+    if !command.has(flags::WRITE) || command.has(flags::VERBATIM) {
         return Ok(());
     }
     // A part cannot be wrapped, and at the start of a value it would make that unreadable.
@@ -98,7 +98,7 @@ pub fn guard(
     request: &Request,
     out: &mut Vec<u8>,
 ) -> Outcome {
-    if tenant.compression.is_none() {
+    if tenant.compression.is_none() || command.has(flags::VERBATIM) {
         return Ok(());
     }
     let refuse = |why: &str| Err(format!("ERR with compression, {why}").into());
@@ -134,7 +134,7 @@ pub fn guard(
     keys.iter().for_each(|&index| _ = out.bulk(request.arg(index)));
     if !fetches {
         // Only LCS differs in RESP3, where Lua would cut BITFIELD's list short at its first null.
-        let resp3 = client.resp3() && command.name == "lcs";
+        let resp3 = client.resp3() && command.name == "lcs" && !command.has(flags::FROM_PLUGIN);
         // BITOP replaces its first key whole.
         out.bulk((keys.len() - usize::from(command.name == "bitop")).to_string()).bulk(if resp3 {
             "3"
