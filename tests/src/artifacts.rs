@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::OnceLock;
+use std::sync::{Once, OnceLock};
 
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
@@ -35,9 +35,10 @@ fn cargo_build(dir: &Path, target_dir: &Path, arguments: &[&str]) {
 
 /// A program or library of the workspace, by its file name.
 pub fn built(name: &str) -> PathBuf {
-    static BUILT: OnceLock<()> = OnceLock::new();
+    // A failed build poisons it, so that the other tests do not each try again.
+    static BUILT: Once = Once::new();
     let dir = profile_dir();
-    BUILT.get_or_init(|| {
+    BUILT.call_once(|| {
         // Naming a test gives dependencies the features that `cargo test` built them with.
         let what: &[_] = match dir.ends_with("release") {
             true => &["--workspace", "--release"],

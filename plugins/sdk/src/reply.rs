@@ -109,6 +109,12 @@ reply_from! {
     Error => Reply::Error,
 }
 
+impl<const N: usize> From<[Reply; N]> for Reply {
+    fn from(items: [Reply; N]) -> Self {
+        Self::Array(items.into())
+    }
+}
+
 impl<T: Into<Reply>> From<Option<T>> for Reply {
     fn from(value: Option<T>) -> Self {
         value.map_or(Self::Nil, Into::into)

@@ -34,7 +34,7 @@ fn calls_cross_shards_and_keep_their_place_in_a_pipeline() {
         let fanned = client.run(&format!("TRIAL.FAN {}", keys.join(" ")));
         assert_eq!(fanned.items().iter().map(Value::text).collect::<Vec<_>>(), keys);
         let split = client.run(&format!("TRIALREAD MGET {name}1 missing {name}2"));
-        assert_eq!(split, *format!("[{name}1, nil, {name}2]"));
+        assert_eq!(split, &*format!("[{name}1, nil, {name}2]"));
 
         let round = ["INCR K", "TRIAL.WRITE INCR K", "TRIAL.CHAIN K 3", "TRIALREAD GET K", "GET K"];
         let lines: Vec<_> =

@@ -52,7 +52,7 @@ fn nothing_is_lost_or_repeated_under_load() {
                 builds.insert(seen.to_string());
             }
         }
-        assert_eq!(client.run(&format!("GET key{key}")), *count.to_string());
+        assert_eq!(client.run(&format!("GET key{key}")), &*count.to_string());
         builds
     };
     let builds: std::collections::BTreeSet<_> = std::thread::scope(|scope| {

@@ -92,7 +92,7 @@ fn limits_expiry_and_compression_apply() {
     packed.call(&["TRIAL.VERBATIM", "SET", "whole", &value]);
     assert!(backend.run("STRLEN small").integer() < 500);
     assert_eq!(backend.run("STRLEN whole").integer(), 5000);
-    assert_eq!(packed.run("TRIALREAD GET small"), *value);
+    assert_eq!(packed.run("TRIALREAD GET small"), &*value);
     assert_eq!(packed.run("TRIAL.VERBATIM GET small").bytes(), backend.run("GET small").bytes());
 
     assert_eq!(packed.run("TRIAL.CHAIN count 3").items()[0].integer(), 3);

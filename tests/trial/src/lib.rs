@@ -28,7 +28,7 @@ fn chain(cx: &mut Context) -> Result<Step> {
         seen.push(format!("{} {}", build(), cx.config::<Config>().word));
         if seen.len() as i64 > cx.integer(2)? {
             seen.dedup();
-            return reply(vec![value, seen.into_iter().collect()]);
+            return reply([value, seen.into_iter().collect()]);
         }
         Call::new("INCR").arg(cx.arg(1)).then(seen, link)
     }
@@ -55,7 +55,7 @@ fn both(cx: &mut Context) -> Result<Step> {
 }
 
 fn types(_: &mut Context) -> Result<Step> {
-    reply(vec![
+    reply([
         Reply::Nil,
         Reply::NilArray,
         Reply::Status("two\r\nlines".into()),
@@ -85,7 +85,7 @@ fn about(cx: &mut Context) -> Result<Step> {
     cx.log(Level::Info, cx.text(1)?);
     cx.count("abouts", 2);
     let Config { word, number, .. } = cx.config();
-    reply(vec![build().into(), word.as_str().into(), (*number).into(), cx.tenant().into()])
+    reply([build().into(), word.as_str().into(), (*number).into(), cx.tenant().into()])
 }
 
 fn cached(cx: &mut Context) -> Result<Step> {
