@@ -6,12 +6,18 @@ use respool_abi::{ConnId, Host};
 use serde_json::{Value, json};
 
 use crate::context::Context;
+use crate::metrics::Family;
 use crate::tenants::meters::Rate;
 
 /// The token of the shell's answers, which nobody waits for.
 pub const TOKEN: u64 = 1;
 /// Any client can cause denials without end. Past this rate they are only counted.
 const DENIALS: Rate = Rate::new(200, 1000);
+const DENIED: Family = Family::counter(
+    "respool_denials_total",
+    &["event", "reason"],
+    "Failed logins and refused rights.",
+);
 
 pub fn record(cx: &mut Context, conn: ConnId, event: &str, mut entry: Value) {
     entry["event"] = event.into();
@@ -27,6 +33,7 @@ pub fn denial(
     command: &str,
     reason: &str,
 ) {
+    DENIED.with(cx, &[event, reason]).add(1);
     let [full_at, skipped] = cx.shell.cells("audit", 2) else { return };
     if !DENIALS.take(full_at, cx.now_us) {
         skipped.fetch_add(1, Relaxed);

@@ -9,6 +9,7 @@ use crate::clients::entry::Entry;
 use crate::commands::{Command, CommandTable};
 use crate::config::{Config, Routes};
 use crate::flow::dispatch::Lanes;
+use crate::metrics::Metrics;
 use crate::plugins::Plugins;
 use crate::protocol::request::{Request, RequestScanner};
 use crate::pubsub::Hub;
@@ -33,6 +34,7 @@ pub struct Context<'a, 's> {
     pub hub: &'a mut Hub,
     pub scripts: &'a mut Scripts,
     pub sampler: &'a mut Sampler,
+    pub metrics: &'a mut Metrics,
     pub scratch: &'a mut Scratch,
 }
 

@@ -17,6 +17,7 @@ use crate::context::{Context, Scratch};
 use crate::flow::{borrowing, replies, retry};
 use crate::handlers::tenancy::{login, revoke};
 use crate::handlers::{admin, client_list, subscriptions};
+use crate::metrics::{Metrics, process};
 use crate::plugins::Plugins;
 use crate::protocol::request::RequestScanner;
 use crate::pubsub::Hub;
@@ -40,6 +41,7 @@ pub struct Proxy {
     loaded_plugins: Vec<LoadedPlugin>,
     tenant_stamps: Vec<u8>,
     scripts: Scripts,
+    metrics: Metrics,
     scanner: RequestScanner,
     scratch: Scratch,
     /// False for a first start, and after a panic.
@@ -108,6 +110,7 @@ impl Logic for Proxy {
             commands,
             loaded_plugins: loaded.into(),
             scripts: Scripts::default(),
+            metrics: Metrics::new(placement),
             scanner: RequestScanner::default(),
             scratch: Scratch::default(),
             resumed: false,
@@ -147,6 +150,7 @@ impl Logic for Proxy {
             backends,
             hub,
             scripts: &mut self.scripts,
+            metrics: &mut self.metrics,
             scratch: &mut self.scratch,
         };
         let is_link = |cx: &Context, conn| cx.backends.links.get(conn).is_some();
@@ -160,7 +164,10 @@ impl Logic for Proxy {
                 });
             }
             Event::TurnEnded => end_turn(cx, clients, clock),
-            Event::Accepted { conn, open } => intake::admit(cx, conn, open),
+            Event::Accepted { conn, open } => {
+                process::ACCEPTED.with(cx, &[]).add(1);
+                intake::admit(cx, conn, open)
+            }
             Event::InputEnded { conn } if is_link(cx, conn) => {
                 replies::lose(cx, clients, conn, "it closed the connection");
             }
@@ -181,6 +188,9 @@ impl Logic for Proxy {
                 login::close_if_stranger(cx, clients, ConnId(token))
             }
             Event::Answer { token: audit::TOKEN, .. } => {}
+            Event::Answer { token: process::TOKEN, ok, bytes } => {
+                process::handle_answer(cx, ok, &bytes)
+            }
             Event::Timer { .. } => {
                 clock.next_tick_us = 0;
                 self.scanner.shrink();
@@ -297,6 +307,7 @@ fn tick(cx: &mut Context, clients: &mut Clients) {
     }
     if cx.placement.worker == 0 {
         cx.sampler.poll(&cx.config.tenants, cx.backends, cx.shell, cx.now_us);
+        process::poll(cx);
     }
     cx.backends.woken = true;
     cx.scratch.shrink();

@@ -120,6 +120,9 @@ pub struct Link {
     /// How much had been sent when it was last checked for silence.
     #[serde(skip_serializing_if = "is_default")]
     pub sent_bytes: u64,
+    /// Of clients' requests, until a reply adds them to the metrics.
+    #[serde(skip_serializing_if = "is_default")]
+    pub uncounted_bytes: usize,
 
     #[serde(skip_serializing_if = "is_default")]
     pub scanner: ReplyScanner,

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::link::Profile;
 use super::replication::Replication;
+use crate::metrics::backends::Meter;
 use crate::state::is_default;
 
 const FIRST_BACKOFF_US: u64 = 5_000;
@@ -32,6 +33,8 @@ pub struct Node {
     /// What a sentinel last said of the group that it is being asked about.
     #[serde(skip_serializing_if = "is_default")]
     pub failover_epoch: u64,
+    #[serde(skip)]
+    pub meter: Option<Meter>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use serde_bytes::ByteBuf;
 use super::NodeId;
 use super::discovery::Discovery;
 use super::groups::Group;
-use super::node::Node;
+use super::node::{Node, NodeKind};
 use super::placement::Placement;
 use super::slots::SlotMap;
 use crate::commands::learned::Learned;
@@ -158,6 +158,13 @@ impl Pool {
 
     pub fn node_mut(&mut self, node: NodeId) -> &mut Node {
         &mut self.nodes[usize::from(node)]
+    }
+
+    /// The nodes that an operator is shown.
+    pub fn listed_nodes(&self) -> impl Iterator<Item = (NodeId, &Node)> {
+        (0..).zip(&self.nodes).filter(|(_, node)| {
+            !node.address.is_empty() && (node.kind != NodeKind::StandIn || node.health.is_down())
+        })
     }
 
     pub fn find_node(&self, address: &str) -> Option<NodeId> {

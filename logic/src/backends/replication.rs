@@ -166,3 +166,14 @@ pub fn reader(pool: &Pool, primary: NodeId, client: ConnId, now_us: u64) -> Node
     let mut good = fit.filter(|&node| round_trip_us(node) <= best_us + NEAR_US);
     good.nth(client.index() % good.clone().count().max(1)).unwrap_or(primary)
 }
+
+/// As operators are shown it.
+pub fn role(pool: &Pool, node: NodeId, now_us: u64) -> &'static str {
+    let serves_reads = |primary| is_fit(pool, node, primary, now_us);
+    match pool.node(node).kind {
+        super::node::NodeKind::Sentinel => "sentinel",
+        _ if pool.is_primary(node) => "primary",
+        _ if pool.shards().iter().any(|shard| serves_reads(shard.node)) => "replica",
+        _ => "standby",
+    }
+}

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::backends::{NodeId, PoolId};
 use crate::commands::{Admin, ShardMerge, SplitMerge, TopicKind};
+use crate::metrics::requests::SeriesId;
 use crate::state::is_default;
 use crate::tenants::filter::Filter;
 
@@ -81,6 +82,7 @@ pub struct Entry {
     /// Kept until the reply, in case the backend refuses it.
     #[serde(rename = "q", skip_serializing_if = "is_default")]
     pub request: BufferId,
+    /// A gather has the client's request here instead, for the slow log.
     #[serde(rename = "r", skip_serializing_if = "is_default")]
     pub reply: BufferId,
     /// How many of the request's commands come before the one whose reply counts.
@@ -88,8 +90,15 @@ pub struct Entry {
     pub skip: u32,
     #[serde(rename = "l", skip_serializing_if = "is_default")]
     pub link: ConnId,
+    /// With a series, it is when the command arrived until it is sent.
     #[serde(rename = "t", skip_serializing_if = "is_default")]
     pub sent_us: u64,
+    /// How long before `sent_us` the command arrived.
+    #[serde(rename = "w", skip_serializing_if = "is_default")]
+    pub waited_us: u32,
+    /// Where its reply is counted, if that is the reply to a client's command.
+    #[serde(rename = "c", skip_serializing_if = "is_default")]
+    pub series: SeriesId,
     #[serde(rename = "x", skip_serializing_if = "Option::is_none")]
     pub trouble: Option<Box<Trouble>>,
     /// Makes one reply from the `PART`s before it.
@@ -188,6 +197,15 @@ impl Entry {
     #[inline]
     pub fn has(&self, marks: Marks) -> bool {
         self.marks & marks != 0
+    }
+
+    /// Keeps the time that the command has taken so far.
+    pub fn set_sent(&mut self, link: ConnId, now_us: u64) {
+        if self.series != 0 {
+            let more_us = now_us.saturating_sub(self.sent_us).try_into().unwrap_or(u32::MAX);
+            self.waited_us = self.waited_us.saturating_add(more_us);
+        }
+        (self.state, self.link, self.sent_us) = (State::Sent, link, now_us);
     }
 
     pub fn trouble(&mut self) -> &mut Trouble {

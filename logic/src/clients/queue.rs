@@ -6,6 +6,7 @@ use respool_abi::{BufferId, ConnId, Host, Shell};
 use serde::{Deserialize, Serialize};
 
 use super::entry::{Entry, Marks, Reply, State, mark};
+use crate::metrics::trip::Answer;
 use crate::state::is_default;
 
 /// An entry's number is how many came before it, wrapping round.
@@ -43,6 +44,9 @@ pub struct Queue {
     /// The command being taken in gets no reply.
     #[serde(skip)]
     pub silent: bool,
+    /// What the command being taken in was answered with.
+    #[serde(skip)]
+    pub answer: Answer,
     /// How many entries at the front are finished parts. A cache.
     #[serde(skip)]
     parts_done: usize,
@@ -95,7 +99,9 @@ impl Queue {
     /// Answers the command being taken in.
     #[inline]
     pub fn reply(&mut self, shell: &mut Shell, bytes: &[u8]) {
-        if !self.silent {
+        if self.silent {
+            self.answer = Answer { bytes: 0, ..Answer::of(bytes) };
+        } else {
             self.append(shell, bytes);
         }
     }
@@ -103,6 +109,7 @@ impl Queue {
     /// Sends bytes after every reply that is owed so far.
     #[inline]
     pub fn append(&mut self, shell: &mut Shell, bytes: &[u8]) {
+        self.answer = Answer::of(bytes);
         if self.is_empty() && !self.capturing {
             return self.send_now(shell, bytes);
         }

@@ -115,6 +115,6 @@ impl Learned {
             _ => Handler::Forward,
         };
         let keys = self.keys.unwrap_or(Keys::None);
-        Command { name: "", arity: self.arity, keys, flags: self.flags, handler }
+        Command { name: "", arity: self.arity, keys, flags: self.flags, handler, index: 0 }
     }
 }

@@ -27,6 +27,9 @@ pub struct Command {
     pub keys: Keys,
     pub flags: Flags,
     pub handler: Handler,
+    /// A number that no other name has in this instance, by which the metrics find its series.
+    /// The table gives it. With zero they go by its name, which costs a hash look-up.
+    pub index: u16,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -120,6 +123,16 @@ pub enum Local {
     ClusterNoOp,
     Cluster(ClusterView),
     ProxyHelp,
+    Report(Report),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Report {
+    SlowlogGet,
+    SlowlogLen,
+    SlowlogReset,
+    LatencyLatest,
+    LatencyHistogram,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -140,6 +153,9 @@ pub enum Admin {
     Generations,
     Nodes,
     Tenants,
+    Metrics,
+    HotKeys,
+    BigKeys,
     /// LOAD and UNLOAD.
     Plugin,
     PluginList,
@@ -154,7 +170,7 @@ pub enum TopicKind {
 }
 
 const fn command(name: &'static str, arity: i8, keys: Keys, flags: Flags) -> Command {
-    Command { name, arity, keys, flags, handler: Handler::Forward }
+    Command { name, arity, keys, flags, handler: Handler::Forward, index: 0 }
 }
 
 impl Command {
@@ -194,9 +210,9 @@ impl Command {
 
 /// Every command that the proxy knows without asking a backend.
 pub fn built_in() -> impl Iterator<Item = Command> {
-    data::COMMANDS.iter().chain(server::COMMANDS).map(|&command| {
+    data::COMMANDS.iter().chain(server::COMMANDS).zip(1..).map(|(&command, index)| {
         let second_word = if command.name.contains('|') { flags::SUBCOMMAND } else { 0 };
-        Command { flags: command.flags | second_word, ..command }
+        Command { flags: command.flags | second_word, index, ..command }
     })
 }
 
@@ -216,6 +232,7 @@ impl CommandTable {
     /// Returns false if the name is taken.
     pub fn add(&mut self, command: Command) -> bool {
         let is_free = !self.by_name.contains_key(command.name.as_bytes());
+        let command = Command { index: self.by_name.len() as u16 + 1, ..command };
         is_free && self.by_name.insert(command.name.as_bytes().into(), command).is_none()
     }
 

@@ -6,7 +6,7 @@ use super::ShardMerge::*;
 use super::TopicKind::*;
 use super::flags::*;
 use super::keys::*;
-use super::{Admin as Act, ClusterView as View, Command, command};
+use super::{Admin as Act, ClusterView as View, Command, Report as Of, command};
 
 const RISKY: Flags = ADMIN | DANGEROUS;
 const SESSION: Flags = CONNECTION | FAST;
@@ -167,8 +167,19 @@ pub const COMMANDS: &[Command] = &[
     container("module"),
     help("module|help", 0),
     command("module|list", 2, NO_KEYS, RISKY | HARMLESS),
-    refused("latency", -2, RISKY, ONE_SERVER),
-    refused("slowlog", -2, RISKY, ONE_SERVER),
+    container("latency"),
+    help("latency|help", 0),
+    command("latency|latest", 2, NO_KEYS, RISKY).via(Local(Report(Of::LatencyLatest))),
+    command("latency|histogram", -2, NO_KEYS, RISKY).via(Local(Report(Of::LatencyHistogram))),
+    refused("latency|doctor", 2, RISKY, ONE_SERVER),
+    refused("latency|graph", 3, RISKY, ONE_SERVER),
+    refused("latency|history", 3, RISKY, ONE_SERVER),
+    refused("latency|reset", -2, RISKY, ONE_SERVER),
+    container("slowlog"),
+    help("slowlog|help", 0),
+    command("slowlog|get", -2, NO_KEYS, RISKY | ALONE).via(Local(Report(Of::SlowlogGet))),
+    command("slowlog|len", 2, NO_KEYS, RISKY | ALONE).via(Local(Report(Of::SlowlogLen))),
+    command("slowlog|reset", 2, NO_KEYS, RISKY | ALONE).via(Local(Report(Of::SlowlogReset))),
     refused("commandlog", -2, RISKY, ONE_SERVER),
     refused("bgrewriteaof", 1, RISKY, ALTERS),
     refused("bgsave", -1, RISKY, ALTERS),
@@ -208,5 +219,8 @@ pub const COMMANDS: &[Command] = &[
     command("proxy|nodes", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Nodes)),
     command("proxy|tenants", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Tenants)),
     command("proxy|plugin", -3, NO_KEYS, RISKY | ALONE).via(Admin(Act::Plugin)),
+    command("proxy|metrics", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Metrics)),
+    command("proxy|hotkeys", -2, NO_KEYS, RISKY | ALONE).via(Admin(Act::HotKeys)),
+    command("proxy|bigkeys", -2, NO_KEYS, RISKY | ALONE).via(Admin(Act::BigKeys)),
     command("proxy|help", 2, NO_KEYS, 0).via(Local(ProxyHelp)),
 ];

@@ -4,6 +4,7 @@ mod address;
 mod groups;
 pub mod http;
 mod limits;
+pub mod metrics;
 mod plugins;
 mod pools;
 mod routing;
@@ -32,6 +33,7 @@ pub struct Config {
     pub cluster_mode: bool,
     pub limits: Limits,
     pub http: http::Http,
+    pub metrics: metrics::Metrics,
     pub pools: Vec<PoolConfig>,
     pub has_pool_limits: bool,
     /// For the admin, and for everyone if there are no tenants.
@@ -56,6 +58,8 @@ struct File {
     admin: Option<AdminTable>,
     #[serde(default)]
     limits: limits::LimitsTable,
+    #[serde(default)]
+    metrics: metrics::MetricsTable,
     #[serde(default)]
     pools: BTreeMap<Spanned<String>, pools::PoolTable>,
     #[serde(default)]
@@ -103,7 +107,17 @@ impl Config {
         let source = Source { origin: &settings.origin, text: &settings.text };
         let reading = Reading { source, settings, plugins: loaded };
         let File {
-            listener, http, server, admin, limits, pools, plugins, routing, tenants, ..
+            listener,
+            http,
+            server,
+            admin,
+            limits,
+            metrics,
+            pools,
+            plugins,
+            routing,
+            tenants,
+            ..
         } = source.parse()?;
 
         let mut checked = Vec::new();
@@ -140,6 +154,7 @@ impl Config {
             cluster_mode: server.cluster_mode,
             limits: limits.check(reading)?,
             http: http.check(&listener, reading)?,
+            metrics: metrics.check(reading)?,
             pools: checked,
         })
     }

@@ -64,6 +64,7 @@ pub fn submit(cx: &mut Context, client: &mut Client, mut entry: Entry, request: 
         let skip = entry.skip;
         let number = client.queue.push(entry);
         link.expect(Ticket { client: client.conn(), number, skip, ..Ticket::default() }, cx.now_us);
+        link.uncounted_bytes += request.len();
         cx.shell.write(conn, request);
     } else {
         (entry.state, client.clear_epoch) = (State::Waiting, 0);
@@ -239,7 +240,8 @@ fn send(cx: &mut Context, client: &mut Client, number: u32, conn: ConnId, proven
     }
     let Some(link) = cx.backends.links.get_mut(conn) else { return };
     let asking = entry.asked_to().is_some();
-    (entry.state, entry.link, entry.sent_us) = (State::Sent, conn, cx.now_us);
+    entry.set_sent(conn, cx.now_us);
+    link.uncounted_bytes += cx.shell.buffer(entry.request).len();
     entry.marks = entry.marks & !mark::PROBES | if proven || asking { 0 } else { mark::PROBES };
     link.blocked = entry.has(mark::BLOCKS);
     let skip = entry.skip + u32::from(asking);

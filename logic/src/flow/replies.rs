@@ -9,6 +9,8 @@ use crate::backends::{Place, Rejection, discovery, groups, replication};
 use crate::clients::entry::{Reply, mark};
 use crate::clients::{Client, Clients};
 use crate::context::Context;
+use crate::metrics::backends::{self as meters, Count, Meter};
+use crate::metrics::trip::{self, Answer};
 use crate::protocol::frame::Frame;
 use crate::tenants::filter::{self, Filter};
 
@@ -18,6 +20,10 @@ const REJECTION_US: u64 = 200_000;
 
 /// Returns how much of `input` is consumed: all but a header that is cut short.
 pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input: &[u8]) -> usize {
+    let Some(link) = cx.backends.links.get_mut(conn) else { return 0 };
+    let (place, sent_bytes) = (link.place, std::mem::take(&mut link.uncounted_bytes));
+    let meter = Meter::of(cx, place);
+    meter.add(Count::RequestBytes, sent_bytes);
     let mut at = 0;
     while let Some(link) = cx.backends.links.get_mut(conn) {
         link.heard_us = cx.now_us;
@@ -31,7 +37,7 @@ pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input:
         let piece = &input[at..at + length];
         at += length;
         if complete && link.partial.is_none() && !link.discarding {
-            handle_reply(cx, clients, conn, Reply::Bytes(piece));
+            handle_reply(cx, clients, conn, meter, Reply::Bytes(piece));
         } else {
             handle_piece(cx, clients, conn, piece, complete);
             if !complete {
@@ -83,14 +89,17 @@ fn handle_piece(
     if let Some(link) = cx.backends.links.get_mut(conn).filter(|_| complete) {
         link.discarding = false;
         let whole = std::mem::take(&mut link.partial);
-        handle_reply(cx, clients, conn, Reply::Held(whole));
+        let place = link.place;
+        let meter = Meter::of(cx, place);
+        handle_reply(cx, clients, conn, meter, Reply::Held(whole));
     }
 }
 
 #[inline]
-fn handle_reply(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: Reply) {
+fn handle_reply(cx: &mut Context, clients: &mut Clients, conn: ConnId, meter: Meter, reply: Reply) {
     let Some(link) = cx.backends.links.get_mut(conn) else { return };
-    let kind = reply.bytes(cx.shell).first().copied();
+    let bytes = reply.bytes(cx.shell);
+    let (kind, bytes) = (bytes.first().copied(), bytes.len());
     let Some(front) = link.tickets.front_mut().filter(|_| kind != Some(b'>')) else {
         return handle_unasked(cx, clients, conn, reply);
     };
@@ -112,14 +121,15 @@ fn handle_reply(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: Re
         cx.shell.release(skipped_error);
         return handle_errand(cx, clients, conn, ticket, reply);
     };
-    let index = client.queue.index_of(ticket.number);
-    let ordinary = client.queue.entries.get(index).is_some_and(|entry| {
+    let entry = client.queue.entries.get(client.queue.index_of(ticket.number));
+    entry.inspect(|entry| meter.replied(entry, bytes, cx.now_us));
+    let ordinary = entry.is_some_and(|entry| {
         (entry.filter == Filter::None || !filter::may_be_packed(reply.bytes(cx.shell)))
             && entry.trouble.is_none()
             && !entry.has(mark::PROBES | mark::WATCHES | mark::WATCHED)
     });
     if ordinary && kind != Some(b'-') && skipped_error.is_none() && client.retrying.is_empty() {
-        client.queue.complete(cx.shell, ticket.number, reply);
+        trip::complete_as(cx, client, ticket.number, reply, Answer { bytes, error: None });
     } else {
         handle_unusual(cx, client, ticket.number, place, reply, skipped_error);
     }
@@ -168,6 +178,7 @@ fn handle_unusual(
     retry::fail_overtaken(cx, client, number);
     match error {
         Some(error) => {
+            meters::count(cx, from, Count::Errors);
             reply.discard(cx.shell);
             let error = filter::without_prefix(
                 cx.tenant_of(client).map_or(&[], |tenant| &tenant.prefix),
@@ -274,7 +285,9 @@ fn handle_unasked(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: 
                     .tenant_of(client)
                     .filter(|tenant| !tenant.prefix.is_empty())
                     .map(|tenant| filter::push_for(tenant, Frame(&frame)));
-                client.queue.send_now(cx.shell, own.as_ref().unwrap_or(&frame));
+                let message = own.as_ref().unwrap_or(&frame);
+                client.queue.send_now(cx.shell, message);
+                trip::pushed(cx, client, message.len());
                 client.queue.received_bytes += frame.len();
             }
         }
@@ -290,6 +303,9 @@ fn handle_unasked(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: 
 /// Closes a link that has failed, and sees to everything that depended on it.
 pub fn lose(cx: &mut Context, clients: &mut Clients, conn: ConnId, cause: &str) {
     let Some(link) = cx.backends.close(cx.shell, conn) else { return };
+    let meter = Meter::of(cx, link.place);
+    meter.add(Count::RequestBytes, link.uncounted_bytes);
+    meter.add(Count::LinkFailures, 1);
     let special =
         link.profile.user != 0 || link.profile.database != 0 || link.role == Role::Private;
     if special && ["ERR", "NOPERM", "WRONGPASS"].iter().any(|code| cause.starts_with(code)) {
@@ -313,7 +329,7 @@ pub fn lose(cx: &mut Context, clients: &mut Clients, conn: ConnId, cause: &str) 
         borrowing::lost(cx, client, conn, link.was_ready);
     }
     for ticket in &link.tickets {
-        retry::link_lost(cx, clients, ticket, &cause);
+        retry::link_lost(cx, clients, link.place, ticket, &cause);
     }
     if link.role == Role::Subscriber {
         cx.hub.feed_lost(link.place);

@@ -16,6 +16,8 @@ use crate::clients::entry::{Entry, Reply, State, mark};
 use crate::clients::{Client, Clients};
 use crate::commands::flags;
 use crate::context::Context;
+use crate::metrics::backends::{self as meters, Count};
+use crate::metrics::trip;
 use crate::protocol::encode::{Encode, encoded};
 use crate::protocol::frame::Frame;
 use crate::tenants::filter::{self, Filter};
@@ -32,7 +34,7 @@ pub fn finish(cx: &mut Context, client: &mut Client, number: u32, reply: Reply) 
         let (mut plain, room) = (Vec::new(), cx.room_for(client));
         filter::apply(Filter::Values, &[], room, Frame(reply.bytes(cx.shell)), &mut plain);
         reply.discard(cx.shell);
-        return client.queue.complete(cx.shell, number, Reply::Bytes(&plain));
+        return trip::complete(cx, client, number, Reply::Bytes(&plain));
     }
     if entry.has(mark::WATCHES) {
         let (link, asked) = (entry.link, entry.asked_to().is_some());
@@ -40,7 +42,7 @@ pub fn finish(cx: &mut Context, client: &mut Client, number: u32, reply: Reply) 
     } else if entry.has(mark::WATCHED) {
         borrowing::unwatch(cx, client);
     }
-    client.queue.complete(cx.shell, number, reply);
+    trip::complete(cx, client, number, reply);
 }
 
 fn fail(cx: &mut Context, client: &mut Client, number: u32, may_have_run: bool, cause: &str) {
@@ -93,6 +95,12 @@ fn requeue(client: &mut Client, number: u32) {
     }
 }
 
+/// The backend at `from` has not dealt with a request.
+fn try_again(cx: &mut Context, client: &mut Client, number: u32, from: Place) {
+    meters::count(cx, from, Count::Retries);
+    requeue(client, number);
+}
+
 /// The backend at `from` answered with `error`. Returns whether that was a refusal, and has been
 /// dealt with.
 pub fn refused(
@@ -115,7 +123,7 @@ pub fn refused(
         entry.marks &= !mark::ANY_COPY;
         if cx.backends.owner(entry.pool, entry.slot) != Some(from) {
             cx.backends.node_mut(from).replication.in_step = None;
-            requeue(client, number);
+            try_again(cx, client, number, from);
             return true;
         }
     }
@@ -153,7 +161,7 @@ pub fn refused(
     if divide {
         key_by_key::begin(cx.shell, entry);
     }
-    requeue(client, number);
+    try_again(cx, client, number, from);
     if out_of_time && extra > 0 {
         give_up(cx, client, number, Some(from), "");
     }
@@ -161,6 +169,7 @@ pub fn refused(
 }
 
 fn follow(cx: &mut Context, entry: &mut Entry, from: Place, to: &Redirect, moved: bool) {
+    meters::count(cx, from, if moved { Count::Moved } else { Count::Ask });
     let pool = cx.backends.pool_mut(from.pool);
     let address = announced_address(to.host, to.port, &pool.node(from.node).address);
     // A script could name any address, and we would log in there. So for a node that we do not
@@ -258,12 +267,13 @@ pub fn time_out(cx: &mut Context, clients: &mut Clients, conn: ConnId) {
         if let Some(link) = cx.backends.links.get_mut(conn) {
             link.tickets[index].client = ConnId::default();
         }
+        meters::count(cx, place, Count::Timeouts);
         let on_replica = |entry: &&mut Entry| {
             entry.has(mark::ANY_COPY) && cx.backends.owner(entry.pool, entry.slot) != Some(place)
         };
         if let Some(entry) = client.queue.get_mut(ticket.number).filter(on_replica) {
             entry.marks &= !mark::ANY_COPY;
-            requeue(client, ticket.number);
+            try_again(cx, client, ticket.number, place);
         } else {
             fail_overtaken(cx, client, ticket.number);
             fail(cx, client, ticket.number, true, &cause);
@@ -282,7 +292,13 @@ pub fn too_large(cx: &mut Context, clients: &mut Clients, ticket: &Ticket) {
 }
 
 /// The link that a request was on has been lost.
-pub fn link_lost(cx: &mut Context, clients: &mut Clients, ticket: &Ticket, cause: &str) {
+pub fn link_lost(
+    cx: &mut Context,
+    clients: &mut Clients,
+    from: Place,
+    ticket: &Ticket,
+    cause: &str,
+) {
     let Some(client) = owner_of(cx, clients, ticket) else { return };
     let Some(entry) = client.queue.get_mut(ticket.number) else { return };
     let config = &cx.backends.pool(entry.pool).config;
@@ -295,7 +311,7 @@ pub fn link_lost(cx: &mut Context, clients: &mut Clients, ticket: &Ticket, cause
     trouble.not_before_us = cx.now_us + (backoff_us << trouble.lost_links);
     (trouble.lost_links, trouble.asked_to, trouble.cause) =
         (trouble.lost_links + 1, None, "the connection broke".into());
-    requeue(client, ticket.number);
+    try_again(cx, client, ticket.number, from);
 }
 
 fn owner_of<'c>(

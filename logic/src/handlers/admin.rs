@@ -4,11 +4,9 @@ use respool_abi::{ConnId, Host};
 use serde_json::{Value, json};
 
 use super::errors::{self, Outcome};
-use super::forward;
 use super::tenancy::{login, report};
-use crate::backends::node::NodeKind;
-use crate::backends::pool::{Pool, Shard};
-use crate::backends::{NodeId, replication};
+use super::{forward, monitoring};
+use crate::backends::replication;
 use crate::clients::entry::{Entry, Gather, Reply, State, mark};
 use crate::clients::{Client, Clients};
 use crate::commands::{Admin, Command};
@@ -16,7 +14,7 @@ use crate::context::Context;
 use crate::protocol::encode::{Encode, OK, encoded};
 use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
-use crate::{audit, intake};
+use crate::{audit, intake, metrics};
 
 const MAX_PATH_BYTES: usize = 4096;
 
@@ -35,6 +33,12 @@ const HELP: &[&str] = &[
     "    List the backends, as this connection's worker sees them.",
     "PROXY TENANTS",
     "    List the tenants, with their usage and the ACL rule for their script user.",
+    "PROXY METRICS",
+    "    Return every metric, in Prometheus's text format.",
+    "PROXY HOTKEYS [<count>]",
+    "    List the keys that are used most.",
+    "PROXY BIGKEYS [<count>]",
+    "    List the keys with the largest requests or replies.",
     "PROXY HELP",
     "    Print this help.",
 ];
@@ -49,6 +53,12 @@ fn is_admin(cx: &mut Context, client: &Client) -> bool {
         Some(_) => client.session.admin,
         None => cx.config.tenants.is_empty() && intake::is_local(cx, client.conn()),
     }
+}
+
+/// Tools poll these, which would bury the rest of the audit log.
+fn only_reads(action: Admin) -> bool {
+    use Admin::*;
+    matches!(action, Generations | Nodes | Tenants | PluginList | Metrics | HotKeys | BigKeys)
 }
 
 pub fn run(
@@ -67,7 +77,9 @@ pub fn run(
         )
         .into());
     }
-    audit::record(cx, client.conn(), "admin", json!({ "user": user, "command": name }));
+    if !only_reads(action) {
+        audit::record(cx, client.conn(), "admin", json!({ "user": user, "command": name }));
+    }
     let peer = cx.shell.conn_info(client.conn()).unwrap_or_default().peer;
     let mut order = json!({ "by": format!("{} at {peer}", user) });
     let service = match action {
@@ -99,6 +111,16 @@ pub fn run(
             let rows = if action == Admin::Nodes { nodes(cx) } else { report::tenants(cx) };
             let reply = encoded(|out| to_resp(&rows, client.resp3(), out));
             client.queue.reply(cx.shell, &reply);
+            return Ok(());
+        }
+        Admin::Metrics | Admin::HotKeys | Admin::BigKeys => {
+            let mut out = Vec::new();
+            match action {
+                Admin::HotKeys => monitoring::hot_keys(cx, request, client.resp3(), &mut out)?,
+                Admin::BigKeys => monitoring::big_keys(cx, request, client.resp3(), &mut out)?,
+                _ => _ = out.bulk(metrics::render(cx)),
+            }
+            client.queue.reply(cx.shell, &out);
             return Ok(());
         }
     };
@@ -186,9 +208,7 @@ fn nodes(cx: &Context) -> Value {
     let mut rows = Vec::new();
     for &pool_id in &cx.backends.configured {
         let pool = cx.backends.pool(pool_id);
-        for (id, node) in (0 as NodeId..).zip(&pool.nodes).filter(|(_, node)| {
-            !node.address.is_empty() && (node.kind != NodeKind::StandIn || node.health.is_down())
-        }) {
+        for (id, node) in pool.listed_nodes() {
             let ranges =
                 pool.slots.ranges().filter(|(_, _, owner)| *owner == Some(id) && pool.is_sharded());
             let slots: Vec<_> = ranges
@@ -202,7 +222,7 @@ fn nodes(cx: &Context) -> Value {
             rows.push(json!({
                 "pool": pool.config.name,
                 "address": node.address,
-                "role": role(pool, id, cx.now_us),
+                "role": replication::role(pool, id, cx.now_us),
                 "state": if node.health.is_down() { "down" } else { "up" },
                 "cause": node.health.cause,
                 "slots": slots.join(","),
@@ -211,14 +231,4 @@ fn nodes(cx: &Context) -> Value {
         }
     }
     rows.into()
-}
-
-fn role(pool: &Pool, node: NodeId, now_us: u64) -> &'static str {
-    let serves_reads = |shard: &Shard| replication::is_fit(pool, node, shard.node, now_us);
-    match pool.node(node).kind {
-        NodeKind::Sentinel => "sentinel",
-        _ if pool.is_primary(node) => "primary",
-        _ if pool.shards().iter().any(serves_reads) => "replica",
-        _ => "standby",
-    }
 }

@@ -12,6 +12,7 @@ use crate::clients::Client;
 use crate::clients::entry::{Entry, Gather, Reply, mark};
 use crate::commands::ShardMerge;
 use crate::context::Context;
+use crate::metrics::trip;
 use crate::protocol::encode::Encode;
 use crate::protocol::frame::Frame;
 use crate::tenants::filter::{self, Filter};
@@ -25,6 +26,7 @@ pub fn deliver_all(cx: &mut Context, client: &mut Client) -> bool {
     while let Some(mut entry) = client.queue.take_gather(cx.shell, &mut cx.scratch.parts) {
         let mut parts = std::mem::take(&mut cx.scratch.parts);
         client.queue.silent = entry.has(mark::SILENT);
+        let next = client.queue.number_at(client.queue.entries.len());
         cx.with_buffer(|cx, out| {
             if let Err(Error(text)) = finish(cx, client, &entry, &parts, out) {
                 out.clear();
@@ -41,6 +43,7 @@ pub fn deliver_all(cx: &mut Context, client: &mut Client) -> bool {
                     out,
                 );
             }
+            trip::gathered(cx, client, &entry, &parts, out, next);
             if out.is_empty() {
                 goes_on = true;
             } else {

@@ -4,7 +4,7 @@ use respool_abi::Host;
 
 use super::errors::{self, Outcome, SYNTAX};
 use super::tenancy::login;
-use super::{admin, client_list, cluster_view, connection, tracking};
+use super::{admin, client_list, cluster_view, connection, monitoring, tracking};
 use crate::clients::Client;
 use crate::commands::Local;
 use crate::context::Context;
@@ -39,6 +39,7 @@ pub fn run(
         Local::ClientGetRedirect => out.integer(tracking::redirect(&client.session)),
         Local::ClientTrackingInfo => tracking::describe(&client.session, out),
         Local::ProxyHelp => admin::help(out),
+        Local::Report(which) => return monitoring::report(cx, which, request, resp3, out),
         Local::Cluster(view) => return cluster_view::run(cx, client, view, request, out),
         _ => {
             change(cx, client, which, request)?;

@@ -10,6 +10,7 @@ pub mod gather;
 mod info;
 mod keyspace;
 mod local;
+mod monitoring;
 mod plugin;
 mod scripting;
 mod server_config;
@@ -32,6 +33,7 @@ use crate::clients::session::Replies;
 use crate::commands::keys::Keys;
 use crate::commands::{Command, Handler, flags};
 use crate::context::Context;
+use crate::metrics::{keys, trip};
 use crate::protocol::encode::{Encode, OK, encoded};
 use crate::protocol::request::Request;
 
@@ -44,7 +46,9 @@ pub fn handle(cx: &mut Context, client: &mut Client, request: &Request) -> Resul
     }
     let known = cx.commands.find(request);
     if login::is_needed(cx, client, known.as_ref()) {
+        let arrival = trip::arrive(cx, client, known.as_ref(), request);
         client.queue.append(cx.shell, b"-NOAUTH Authentication required.\r\n");
+        arrival.taken_in(cx, client, request);
         return Ok(());
     }
     if let Some(pool) = starting_pool(cx, known.as_ref(), request) {
@@ -69,9 +73,16 @@ pub fn handle(cx: &mut Context, client: &mut Client, request: &Request) -> Resul
     if client.session.replies == Replies::SkipNext {
         client.edit_session().replies = Replies::On;
     }
-    if let Err(error) = command.and_then(|command| run(cx, client, &command, request)) {
+    let arrival = trip::arrive(cx, client, command.as_ref().ok().or(known.as_ref()), request);
+    let outcome = command.and_then(|command| {
+        run(cx, client, &command, request)?;
+        keys::note_request(cx, client, &command, request);
+        Ok(())
+    });
+    if let Err(error) = outcome {
         refuse(cx, client, known, error);
     }
+    arrival.taken_in(cx, client, request);
     if client.session.tracking.is_some() {
         tracking::after_command(client, request);
     }

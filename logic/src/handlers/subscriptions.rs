@@ -6,6 +6,7 @@ use crate::clients::entry::{Entry, Gather, Reply, State, mark};
 use crate::clients::{Client, Clients};
 use crate::commands::{Command, TopicKind};
 use crate::context::Context;
+use crate::metrics::trip;
 use crate::protocol::encode::Encode;
 use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
@@ -56,7 +57,7 @@ pub fn finish_join(cx: &mut Context, clients: &mut Clients, join: Join) {
             join.topics.into_iter().for_each(|topic| set_member(cx, client, topic, true, &mut out))
         }
     }
-    client.queue.complete(cx.shell, join.number, Reply::Bytes(&out));
+    trip::complete(cx, client, join.number, Reply::Bytes(&out));
 }
 
 pub fn unsubscribe(
@@ -113,7 +114,7 @@ pub fn reply_once_left(cx: &mut Context, client: &mut Client, topics: &[Topic], 
 pub fn finish_leaves(cx: &mut Context, clients: &mut Clients) {
     for leave in cx.hub.take_ended_leaves(cx.now_us) {
         if let Some(client) = clients.touch(cx.shell, leave.client) {
-            client.queue.complete(cx.shell, leave.number, Reply::Bytes(&leave.reply));
+            trip::complete(cx, client, leave.number, Reply::Bytes(&leave.reply));
         }
     }
 }

@@ -74,7 +74,7 @@ fn to_command(spec: &CommandSpec, handler: Handler) -> Result<Command, String> {
         };
     }
     flags |= if flags & flags::WRITE == 0 { flags::READ } else { 0 };
-    Ok(Command { name: spec.name.as_str(), arity, keys, flags, handler })
+    Ok(Command { name: spec.name.as_str(), arity, keys, flags, handler, index: 0 })
 }
 
 fn keys(spec: &CommandSpec) -> Option<Keys> {

@@ -23,6 +23,10 @@ impl Rate {
         Self { token_ns, burst_ns: (token_ns * burst as f64) as u64 }
     }
 
+    pub fn per_second(self) -> u64 {
+        (1e9 / self.token_ns).round() as u64
+    }
+
     /// Takes one token, if there is one.
     #[inline]
     pub fn take(self, full_at: &AtomicU64, now_us: u64) -> bool {

@@ -208,8 +208,8 @@ impl Host for MemoryHost {
     }
 
     fn ask(&mut self, service: &str, _: u64, _: &[u8]) {
-        // Nothing waits for the audit log's answer.
-        if service != "audit" {
+        // Nothing waits for these answers.
+        if !matches!(service, "audit" | "status") {
             fatal("the simulation has no control thread and sends no command that asks it");
         }
     }

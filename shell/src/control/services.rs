@@ -1,15 +1,29 @@
 //! The services of the control thread. The logic's `ask` and the control socket reach the same
 //! ones, with JSON in and out. Fields are only ever added.
 
-use std::sync::Arc;
+use std::fs;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, SystemTime};
 
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 use serde_json::{Value, json};
 
 use super::names::Resolver;
 use crate::address;
 use crate::upgrade::{Change, UpgraderHandle};
 use crate::worker::Process;
+
+/// Outcomes that the history of generations does not count, by their field in `status`.
+static OUTCOMES: [(&str, AtomicU64); 4] = [
+    ("upgrades_refused", AtomicU64::new(0)),
+    ("rollbacks_refused", AtomicU64::new(0)),
+    ("reloads_ok", AtomicU64::new(0)),
+    ("reloads_refused", AtomicU64::new(0)),
+];
+static START_TIME: OnceLock<Duration> = OnceLock::new();
 
 pub struct Services {
     pub process: Arc<Process>,
@@ -43,7 +57,12 @@ impl Services {
             _ => return Err(format!("this shell has no service called {service:?}")),
         };
         let order = serde_json::from_slice(request).map_err(|e| format!("bad request: {e}"))?;
-        self.upgrader.submit(change, order).await
+        let outcome = self.upgrader.submit(change, order).await;
+        let field = format!("{service}s_{}", if outcome.is_ok() { "ok" } else { "refused" });
+        if let Some((_, count)) = OUTCOMES.iter().find(|(name, _)| *name == field) {
+            count.fetch_add(1, Relaxed);
+        }
+        outcome
     }
 
     async fn resolve(&self, request: &[u8]) -> Result<Value, String> {
@@ -58,11 +77,23 @@ impl Services {
         let process = &self.process;
         let workers = || process.workers.iter();
         let mut status = self.upgrader.status();
+        status.extend(OUTCOMES.iter().map(|(name, it)| ((*name).into(), it.load(Relaxed).into())));
+        let start_time = START_TIME.get_or_init(|| {
+            SystemTime::UNIX_EPOCH
+                .elapsed()
+                .unwrap_or_default()
+                .saturating_sub(process.started.elapsed())
+        });
+        let usage = getrusage(UsageWho::RUSAGE_SELF).ok();
         let rest = json!({
             "logic_panics": process.panics.load(Relaxed),
             "shell_version": env!("CARGO_PKG_VERSION"),
             "process_id": std::process::id(),
             "uptime_seconds": process.started.elapsed().as_secs(),
+            "start_time_us": start_time.as_micros() as u64,
+            "cpu_us": usage.map(|it| (it.user_time() + it.system_time()).num_microseconds()),
+            "resident_bytes": resident_bytes(),
+            "hostname": fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim(),
             "listeners": self.addresses,
             "workers": process.workers.len(),
             "connections": process.accepted(),
@@ -74,4 +105,10 @@ impl Services {
         status.extend(rest.as_object().cloned().unwrap_or_default());
         status.into()
     }
+}
+
+fn resident_bytes() -> Option<u64> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let size = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))?;
+    Some(size.trim().parse::<u64>().ok()? << 10)
 }

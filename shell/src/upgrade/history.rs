@@ -24,6 +24,8 @@ pub struct History {
     pub last_pause_us: u64,
     pub rules: Loading,
     pub plugins: Arc<Plugins>,
+    upgrades: u64,
+    rollbacks: u64,
     entries: VecDeque<Entry>,
 }
 
@@ -41,8 +43,16 @@ struct Entry {
 impl History {
     pub fn new(first: Arc<Generation>, plugins: Arc<Plugins>, rules: Loading) -> Self {
         let (current, entries) = (first.clone(), VecDeque::new());
-        let mut history =
-            Self { current, previous: None, last_pause_us: 0, rules, plugins, entries };
+        let mut history = Self {
+            current,
+            previous: None,
+            last_pause_us: 0,
+            rules,
+            upgrades: 0,
+            rollbacks: 0,
+            plugins,
+            entries,
+        };
         history.add(Some(first.clone()), &first.code.path, "start-up", None, None);
         history
     }
@@ -51,6 +61,7 @@ impl History {
         self.add(Some(to.clone()), &to.code.path, by, Some(pause_us), None);
         self.previous = Some(std::mem::replace(&mut self.current, to).number);
         self.last_pause_us = pause_us;
+        self.upgrades += 1;
     }
 
     pub fn rolled_back(&mut self, to: Arc<Generation>, by: &str, pause_us: u64) {
@@ -59,6 +70,7 @@ impl History {
             entry.cause = Some(format!("rolled back by {by}"));
         }
         (self.previous, self.last_pause_us) = (None, pause_us);
+        self.rollbacks += 1;
     }
 
     pub fn refused(&mut self, path: &Path, by: &str, cause: String) {
@@ -123,6 +135,8 @@ impl History {
             ("logic_path", current.code.path.as_str().into()),
             ("logic_previous_generation", self.previous.into()),
             ("last_upgrade_pause_us", self.last_pause_us.into()),
+            ("upgrades_ok", self.upgrades.into()),
+            ("rollbacks_ok", self.rollbacks.into()),
         ];
         fields.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
     }

@@ -75,7 +75,7 @@ fn refused_commands_reach_no_backend(proxy: &Proxy, servers: &[Redis]) {
         "SHUTDOWN NOSAVE", "REPLICAOF NO ONE", "SLAVEOF NO ONE", "CONFIG SET maxmemory 1", "CONFIG REWRITE",
         "DEBUG SLEEP 0", "MONITOR", "SYNC", "PSYNC ? -1", "REPLCONF ACK 0", "FAILOVER ABORT", "SAVE",
         "BGSAVE", "BGREWRITEAOF", "CLIENT PAUSE 1", "SCRIPT DEBUG NO", "ACL SETUSER nobody",
-        "MODULE UNLOAD none", "CLUSTER SAVECONFIG", "CLUSTER BUMPEPOCH", "SLOWLOG RESET", "MEMORY PURGE",
+        "MODULE UNLOAD none", "CLUSTER SAVECONFIG", "CLUSTER BUMPEPOCH", "LATENCY RESET", "MEMORY PURGE",
     ];
     let mut client = proxy.client();
     for line in lines {

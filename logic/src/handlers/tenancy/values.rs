@@ -6,6 +6,7 @@ use crate::commands::keys::{self, Keys};
 use crate::commands::{Command, Handler, flags};
 use crate::context::Context;
 use crate::handlers::errors::Outcome;
+use crate::metrics::Family;
 use crate::protocol::encode::Encode;
 use crate::protocol::request::Request;
 use crate::tenants::{Tenant, compression};
@@ -27,6 +28,17 @@ pub const FETCH_IF_PACKED: &[u8] =
 const MAX_GUARDED_WORDS: usize = 4000;
 const MAX_GUARDED_BITS: u32 = 53;
 
+const PLAIN_BYTES: Family = Family::counter(
+    "respool_compression_input_bytes_total",
+    &["tenant"],
+    "Bytes of the values that were compressed.",
+);
+const PACKED_BYTES: Family = Family::counter(
+    "respool_compression_output_bytes_total",
+    &["tenant"],
+    "Bytes that those values became.",
+);
+
 /// The indexes of each whole value that the command stores or compares, and of its key.
 fn value_positions(command: &Command, request: &Request) -> impl Iterator<Item = (usize, usize)> {
     let none = 0..0;
@@ -44,7 +56,7 @@ fn value_positions(command: &Command, request: &Request) -> impl Iterator<Item =
 
 #[inline]
 pub fn pack(
-    _: &mut Context,
+    cx: &mut Context,
     tenant: &Tenant,
     _: &Client,
     command: &Command,
@@ -78,6 +90,8 @@ pub fn pack(
                 out.array(request.len()).bulk(request.arg(0));
             }
             out.extend_from_slice(request.encoded(next, value - next));
+            PLAIN_BYTES.with(cx, &[&tenant.name]).add(request.arg(value).len() as u64);
+            PACKED_BYTES.with(cx, &[&tenant.name]).add(packed.len() as u64);
             out.bulk(packed);
             next = value + 1;
         }

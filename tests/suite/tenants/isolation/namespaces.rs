@@ -53,7 +53,7 @@ fn commands_over_many_keys_see_only_the_tenants_own() {
             ("XREADGROUP GROUP g c STREAMS s >", "-NOGROUP No such key 's'"),
             ("KEYS w*", "[w1, w2]"),
             ("DBSIZE", "6"),
-            ("SLOWLOG GET", "-ERR"),
+            ("LATENCY DOCTOR", "-ERR"),
             ("SWAPDB 0 1", "-NOPERM"),
             ("MULTI", "OK"),
             ("FLUSHDB", "-ERR"),

@@ -91,8 +91,10 @@ fn a_flood_of_denials_is_counted_and_the_file_can_be_rotated() {
         read_log(&proxy).contains("skipped_before")
     });
     fs::rename(proxy.dir.path().join("audit"), proxy.dir.path().join("audit.1")).unwrap();
-    log_in(&proxy, "admin").run("PROXY NODES");
-    wait_for(&proxy, json!({ "event": "admin", "command": "proxy|nodes" }));
+    log_in(&proxy, "admin").pipeline(&["PROXY NODES", "PROXY METRICS", "PROXY RELOAD"]);
+    wait_for(&proxy, json!({ "event": "admin", "command": "proxy|reload" }));
+    let log = read_log(&proxy);
+    assert!(!log.contains("proxy|nodes") && !log.contains("proxy|metrics"), "{log}");
 }
 
 #[test]
@@ -104,9 +106,9 @@ fn a_stuck_file_holds_nothing_up() {
     let mut pipe = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path).unwrap();
     let proxy = builder.start();
     let (mut admin, mut client) = (log_in(&proxy, "admin"), log_in(&proxy, "app"));
-    // More than the pipe, a batch and the queue hold together.
+    // More than the pipe, a batch and the queue hold together. It is logged, then refused.
     for round in 1..=180 {
-        admin.pipeline(&["PROXY TENANTS"; 100]);
+        admin.pipeline(&["UPGRADE too many"; 100]);
         assert_eq!(client.run("INCR open:n").integer(), round);
     }
     proxy.upgrade();
@@ -115,7 +117,7 @@ fn a_stuck_file_holds_nothing_up() {
     wait_until("the loss is reported", || {
         // It ends with an error whenever the pipe is empty.
         let _ = pipe.read_to_end(&mut bytes);
-        log_in(&proxy, "admin").run("PROXY NODES");
+        log_in(&proxy, "admin").run("UPGRADE too many");
         String::from_utf8_lossy(&bytes).contains("dropped_before")
     });
     assert!(entries(&String::from_utf8_lossy(&bytes)).len() > 8000);
