@@ -7,31 +7,57 @@ use respool_abi::{ConnId, Host, Level};
 use crate::clients::client::Stall;
 use crate::clients::entry::mark;
 use crate::clients::{Client, Clients};
+use crate::config::http::Protocol;
 use crate::context::Context;
 use crate::handlers;
 use crate::handlers::tenancy::login;
+use crate::http::{self, connections};
 use crate::protocol::encode::{Encode, encoded};
 use crate::protocol::request::RequestScanner;
 use crate::settle::{self, Ending};
 
 /// One client's share of a turn.
-const REQUESTS_PER_TURN: usize = 1024;
+pub const REQUESTS_PER_TURN: usize = 1024;
 /// With this much waiting behind a full window, the rest is left to TCP's flow control.
 const READ_AHEAD_BYTES: usize = 128 << 10;
 /// The most input and output that a client may have waiting before it has logged in.
-const STRANGER_BYTES: usize = 1 << 20;
+pub const STRANGER_BYTES: usize = 1 << 20;
 /// Of the process's connections, one in eight, up to this many, is kept for links.
 const MOST_RESERVED_LINKS: u64 = 1024;
+/// Metrics listeners have this many connections beyond the clients' limit, as a proxy that is full
+/// must still answer its health checks.
+const MOST_SPARE_MONITORS: u64 = 32;
 
 const PROTECTED: &str = "DENIED respool is in protected mode: clients need no login, so only \
     those on loopback are served. Set protected_mode = false in [server] if this network is trusted.";
+
+#[derive(Clone, Copy)]
+pub enum Refusal {
+    Full,
+    Protected,
+}
+
+impl Refusal {
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::Full => "ERR max number of clients reached",
+            Self::Protected => PROTECTED,
+        }
+    }
+}
 
 pub fn max_clients(cx: &Context) -> u64 {
     let connections = cx.placement.max_connections;
     cx.config.limits.clients.min(connections - (connections / 8).min(MOST_RESERVED_LINKS))
 }
 
+/// Whether the client may be taken for the operator of a proxy that has no login. One that
+/// speaks HTTP never is.
 pub fn is_local(cx: &mut Context, conn: ConnId) -> bool {
+    is_on_loopback(cx, conn) && connections::protocol_of(cx, conn) == Protocol::Resp
+}
+
+fn is_on_loopback(cx: &mut Context, conn: ConnId) -> bool {
     cx.shell.conn_info(conn).is_some_and(|info| {
         info.peer.starts_with("unix:")
             || info.peer.parse().is_ok_and(|at: SocketAddr| at.ip().is_loopback())
@@ -40,15 +66,30 @@ pub fn is_local(cx: &mut Context, conn: ConnId) -> bool {
 
 /// A connection that is let in gets no state until it speaks.
 pub fn admit(cx: &mut Context, conn: ConnId, open: u64) {
-    let error = if open > max_clients(cx) {
-        "ERR max number of clients reached"
-    } else if cx.config.protected_mode && !is_local(cx, conn) {
-        PROTECTED
+    match (connections::protocol_of(cx, conn), refusal(cx, conn, open)) {
+        (Protocol::Resp, None) => login::start_clock(cx, conn),
+        (Protocol::Resp, Some(refusal)) => {
+            cx.shell.write(conn, &encoded(|out| out.error(refusal.text())));
+            cx.shell.close(conn);
+        }
+        (protocol, None) => connections::open(cx, conn, protocol),
+        (_, Some(refusal)) => {
+            connections::refuse(cx, conn, refusal);
+            cx.shell.close(conn);
+        }
+    }
+}
+
+fn refusal(cx: &mut Context, conn: ConnId, open: u64) -> Option<Refusal> {
+    let spare = (cx.placement.max_connections / 32).min(MOST_SPARE_MONITORS);
+    let excess = open.saturating_sub(max_clients(cx));
+    if connections::protocol_of(cx, conn) == Protocol::Metrics {
+        (excess > spare).then_some(Refusal::Full)
+    } else if excess > 0 && excess > connections::monitors(cx).min(spare) {
+        Some(Refusal::Full)
     } else {
-        return login::start_clock(cx, conn);
-    };
-    cx.shell.write(conn, &encoded(|out| out.error(error)));
-    cx.shell.close(conn);
+        (cx.config.protected_mode && !is_on_loopback(cx, conn)).then_some(Refusal::Protected)
+    }
 }
 
 /// Returns how much of `input` is consumed. The rest stays with the shell, so neither half a
@@ -62,9 +103,15 @@ pub fn handle_data(
 ) -> usize {
     let Some(client) = clients.touch(cx.shell, conn) else { return input.len() };
     cx.enter(client);
-    let consumed = take_requests(cx, client, scanner, input);
+    let consumed = match client.session.protocol {
+        Protocol::Resp => take_requests(cx, client, scanner, input),
+        _ => http::take_requests(cx, client, scanner, input),
+    };
     let left = input.len() - consumed;
-    if login::is_stranger(cx, &client.session) && left + client.queue.output_bytes > STRANGER_BYTES
+    // One page of metrics may be larger, and that listener bounds its own output.
+    if login::is_stranger(cx, &client.session)
+        && left + client.queue.output_bytes > STRANGER_BYTES
+        && (client.session.protocol != Protocol::Metrics || left > STRANGER_BYTES)
     {
         settle::end(cx, clients, conn, Ending::Abort);
         return input.len();
@@ -145,7 +192,8 @@ pub fn obstacle(cx: &mut Context, client: &mut Client) -> Stall {
     if queue.output_bytes > full {
         queue.send_now(cx.shell, &[]);
     }
-    if queue.output_bytes > full {
+    // An outbox does not drain until all the replies are in it.
+    if queue.output_bytes > full && queue.outbox.is_none() {
         Stall::Output
     } else if client.alone {
         Stall::Alone

@@ -5,12 +5,13 @@ use respool_abi::{ConnId, Host, Level};
 use crate::clients::client::Stall;
 use crate::clients::entry::{Entry, State};
 use crate::clients::{Client, Clients};
+use crate::config::http::Protocol;
 use crate::context::Context;
 use crate::flow::{borrowing, dispatch};
 use crate::handlers::tenancy::login;
 use crate::handlers::{client_list, gather, subscriptions};
-use crate::intake;
 use crate::tenants::meters::Meter;
+use crate::{http, intake};
 
 /// A client may send BLPOP and hang up its sending side. Redis would answer it if it need not
 /// block, so it gets the time for that. Any longer, and one that has left would swallow an element.
@@ -67,7 +68,7 @@ fn ending(cx: &mut Context, client: &mut Client, stopping: bool) -> Option<Endin
         client.queue.send_now(cx.shell, &[]);
         if client.queue.unsent_bytes() > limit {
             log_drop(cx, client.conn(), "its unsent replies have passed limits.client_output");
-            return Some(Ending::Abort);
+            return Some(if http::overflow(cx, client) { Ending::Close } else { Ending::Abort });
         }
     }
     let no_more_input = client.input_ended || stopping;
@@ -116,6 +117,9 @@ pub fn end(cx: &mut Context, clients: &mut Clients, conn: ConnId, ending: Ending
     clients.touch(cx.shell, conn);
     if let Some(mut client) = clients.remove(conn) {
         cx.enter(&mut client);
+        if client.session.protocol != Protocol::Resp {
+            http::connections::close(cx, &mut client, &ending);
+        }
         client.queue.release_all(cx.shell);
         client.walk.take().inspect(|walk| cx.shell.release(walk.names));
         client.transaction.take().inspect(|transaction| cx.shell.release(transaction.commands));

@@ -32,7 +32,7 @@ need_javascript_clients() {
     need_node
     local source=$ROOT/tests/clients/javascript folder=$TOOLS/javascript
     cat "$source"/package{,-lock}.json | cmp -s - "$folder/installed" && return 0
-    say "Installing ioredis, node-redis, BullMQ and ESLint from npm into target/tools"
+    say "Installing ioredis, node-redis, BullMQ, Upstash's client and ESLint from npm into target/tools"
     rm -rf "$folder"
     mkdir -p "$folder"
     cp "$source"/package{,-lock}.json "$folder"
@@ -43,6 +43,7 @@ need_javascript_clients() {
 need_clients() {
     need_python_clients
     need_javascript_clients
+    need_deb curl curl
     need_deb prometheus-redis-exporter prometheus-redis-exporter
 }
 

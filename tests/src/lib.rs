@@ -7,6 +7,7 @@
 //! | `certificates` | a certificate authority, and TLS clients |
 //! | `proxy` | the real proxy, its log and its control socket |
 //! | `client`, `value` | a plain blocking RESP client |
+//! | `http` | a plain blocking HTTP client |
 //! | `load` | checked traffic in the background |
 //! | `process` | ports, child processes and waiting |
 
@@ -14,6 +15,7 @@ pub mod artifacts;
 mod certificates;
 mod client;
 mod cluster;
+mod http;
 mod load;
 pub mod process;
 mod proxy;
@@ -24,6 +26,7 @@ mod value;
 pub use certificates::{Authority, Identity};
 pub use client::{Client, encode};
 pub use cluster::{Cluster, slot_of};
+pub use http::{HttpClient, HttpResponse};
 pub use load::CountingLoad;
 pub use process::{eventually, wait_until};
 pub use proxy::{Proxy, ProxyBuilder};

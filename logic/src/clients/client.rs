@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::entry::{Entry, Gather};
+use super::exchange::Exchange;
 use super::queue::Queue;
 use super::session::Session;
 use crate::backends::{Place, PoolId};
@@ -57,6 +58,8 @@ pub struct Client {
     pub watch: Option<Box<Watch>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub walk: Option<Box<Walk>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exchange: Option<Box<Exchange>>,
     /// The private links that it has borrowed, at most one per node.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub borrowed: Vec<(Place, ConnId)>,
@@ -169,6 +172,7 @@ impl Client {
             || self.reading_paused
             || self.transaction.is_some()
             || self.watch.is_some()
+            || self.exchange.is_some()
             || !self.borrowed.is_empty()
     }
 
@@ -193,6 +197,7 @@ impl Client {
             .chain(queued)
             .chain([self.queue.captured])
             .chain(self.walk.as_ref().map(|walk| walk.names))
+            .chain(self.exchange.iter().flat_map(|it| [it.target, it.content, self.queue.outbox]))
             .map(|buffer| shell.buffer(buffer).len())
             .sum()
     }

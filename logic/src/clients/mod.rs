@@ -2,6 +2,7 @@
 
 pub mod client;
 pub mod entry;
+pub mod exchange;
 pub mod queue;
 pub mod session;
 

@@ -6,11 +6,15 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::backends::link::Profile;
+use crate::config::http::Protocol;
 use crate::state::{self, is_default};
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Session {
+    /// That of the listener that accepted it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub protocol: Protocol,
     #[serde(skip_serializing_if = "is_default")]
     pub profile: Profile,
     /// It has logged in as `admin`.

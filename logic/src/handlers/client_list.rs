@@ -13,6 +13,7 @@ use crate::clients::entry::{Entry, Gather, Reply, State, mark};
 use crate::clients::session::{Session, TrackingMode};
 use crate::clients::{Client, Clients};
 use crate::commands::{Command, Handler};
+use crate::config::http::Protocol;
 use crate::context::Context;
 use crate::protocol::encode::{Encode, OK, encoded};
 use crate::protocol::frame::{Frame, Items};
@@ -119,7 +120,8 @@ impl Filter {
             wanted.as_ref().is_none_or(|it| **it == actual.as_bytes())
         };
         let kind = if session.is_subscribed() { "pubsub" } else { "normal" };
-        (self.ids.is_empty() || self.ids.contains(&info.serial))
+        session.protocol != Protocol::Metrics
+            && (self.ids.is_empty() || self.ids.contains(&info.serial))
             && (self.tenant.is_none() || self.tenant == session.tenant)
             && same(&self.address, &address(&info.peer))
             && same(&self.local_address, &address(&info.local))

@@ -10,10 +10,12 @@ use crate::audit;
 use crate::clients::session::Session;
 use crate::clients::{Client, Clients};
 use crate::commands::Command;
+use crate::config::http::Protocol;
 use crate::context::Context;
 use crate::flow::borrowing;
 use crate::handlers::errors::{Outcome, SYNTAX};
 use crate::handlers::{subscriptions, tracking};
+use crate::http::connections;
 use crate::protocol::request::Request;
 use crate::settle::{self, Ending};
 use crate::tenants::Tenant;
@@ -49,27 +51,32 @@ pub fn start_clock(cx: &mut Context, conn: ConnId) {
     }
 }
 
-/// A connection's `login_time` is up.
+/// A connection's timer is due. For RESP that means `login_time`.
 pub fn close_if_stranger(cx: &mut Context, clients: &mut Clients, conn: ConnId) {
-    let logged_in = |session: Session| session.has_logged_in;
-    if !cx.config.tenants.is_empty() && !Session::load(cx.shell, conn).is_ok_and(logged_in) {
+    let session = Session::load(cx.shell, conn).unwrap_or_default();
+    if session.protocol != Protocol::Resp {
+        connections::time_is_up(cx, clients, conn);
+    } else if !cx.config.tenants.is_empty() && !session.has_logged_in {
         settle::end(cx, clients, conn, Ending::Close);
     }
 }
 
 pub fn auth(cx: &mut Context, client: &mut Client, request: &Request) -> Outcome {
-    let word = request.arg(1);
     match request.len() {
-        3 => log_in(cx, client, word, request.arg(2)),
+        3 => log_in(cx, client, request.arg(1), request.arg(2)),
         4.. => Err(SYNTAX.into()),
-        // For clients that can only send a password: `NAME:PASSWORD`.
-        _ => match memchr::memchr(b':', word)
-            .filter(|&at| &word[..at] == b"admin" || find(cx, &word[..at]).is_some())
-        {
-            Some(at) => log_in(cx, client, &word[..at], &word[at + 1..]),
-            None if cx.config.tenants.is_empty() => Err(NO_PASSWORD.into()),
-            None => log_in(cx, client, b"default", word),
-        },
+        _ => with_token(cx, client, request.arg(1)),
+    }
+}
+
+/// For clients that can send only one word: `NAME:PASSWORD`, or the default tenant's password.
+pub fn with_token(cx: &mut Context, client: &mut Client, token: &[u8]) -> Outcome {
+    match memchr::memchr(b':', token)
+        .filter(|&at| &token[..at] == b"admin" || find(cx, &token[..at]).is_some())
+    {
+        Some(at) => log_in(cx, client, &token[..at], &token[at + 1..]),
+        None if cx.config.tenants.is_empty() => Err(NO_PASSWORD.into()),
+        None => log_in(cx, client, b"default", token),
     }
 }
 
@@ -158,6 +165,7 @@ pub fn log_out(cx: &mut Context, client: &mut Client) {
 
 /// After a panic the shell has closed connections without a word.
 pub fn recount(cx: &mut Context) {
+    connections::start_afresh(cx);
     let (worker, workers) = (cx.placement.worker, cx.placement.workers);
     cx.config
         .tenants
