@@ -51,10 +51,7 @@ async function batches(redis) {
 }
 
 async function countThroughUpgrades(redis) {
-  const generation = async () =>
-    Number(/logic_generation:(\d+)/.exec(await redis.exec(["INFO", "proxy"]))[1]);
-  const last = (await generation()) + 10;
-  for (let done = 0; (await generation()) < last; done += 500) {
+  for (let done = 0; !(await redis.exists("stop")); done += 500) {
     const wanted = Array.from({ length: 500 }, (_, index) => done + index + 1);
     const pipelines = redis.pipelineCounter;
     same(await Promise.all(wanted.map(() => redis.incr("n"))), wanted);

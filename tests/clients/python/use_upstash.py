@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import re
 
 from upstash_redis import Redis
 from upstash_redis.asyncio import Redis as AsyncRedis
@@ -53,20 +52,15 @@ def data_types(redis):
 def batches(redis):
     same(redis.pipeline().set("a", 1).incr("b").get("a").exec(), [True, 1, "1"])
     same(redis.multi().set("{a}2", TEXT).incr("a").get("{a}2").exec(), [True, 2, TEXT])
-    fails("CROSSSLOT", redis.multi().incr("a").incr("b").exec)
-    fails("WRONGTYPE", redis.pipeline().get("a").lpop("a").exec)
+    for batch in [redis.pipeline(), redis.multi()]:
+        fails("WRONGTYPE", batch.get("a").lpop("a").exec)
     same(redis.delete("a", "b", "{a}2"), 3)
 
 
 async def count_through_upgrades():
     async with AsyncRedis.from_env(rest_retries=0) as redis:
-
-        async def generation():
-            info = await redis.execute(["INFO", "proxy"])
-            return int(re.search(r"logic_generation:(\d+)", info)[1])
-
-        last, done = await generation() + 10, 0
-        while await generation() < last:
+        done = 0
+        while not await redis.exists("stop"):
             counts = await asyncio.gather(*(redis.incr("n") for _ in range(8)))
             same(sorted(counts), list(range(done + 1, done + 9)))
             done += 8

@@ -61,7 +61,7 @@ fn a_client_may_write_all_its_requests_before_it_reads() {
 #[test]
 fn unfinished_and_idle_connections_are_closed() {
     let (redis, proxy) = start("[http]\nrequest_time = '1s'\nidle_time = '1s'");
-    let (mut silent, mut idle, mut scraper) = (rest(&proxy), rest(&proxy), monitor(&proxy));
+    let (silent, mut idle, mut scraper) = (rest(&proxy), rest(&proxy), monitor(&proxy));
     let (mut in_head, mut in_body, mut running) = (rest(&proxy), rest(&proxy), rest(&proxy));
     in_head.wire.write(b"GET /ping HT");
     in_body
@@ -74,8 +74,7 @@ fn unfinished_and_idle_connections_are_closed() {
     for client in [&mut in_head, &mut in_body] {
         client.read().assert_error(408, "http.request_time");
     }
-    [&mut silent, &mut idle, &mut scraper, &mut in_head, &mut in_body]
-        .map(HttpClient::assert_closed);
+    [silent, idle, scraper, in_head, in_body].iter_mut().for_each(HttpClient::assert_closed);
     redis.client().ok("CLIENT UNPAUSE");
     assert_eq!(running.read().result(), 1);
     proxy.assert_no_buffers();

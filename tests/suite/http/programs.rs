@@ -11,14 +11,20 @@ use super::*;
 
 /// Runs a program that must succeed. Returns what it printed.
 #[track_caller]
-fn run(proxy: &Proxy, command: &mut Command) -> String {
+fn run(proxy: &Proxy, command: &mut Command, meanwhile: impl FnOnce(&mut Process)) -> String {
     let path = proxy.dir.path().join("output");
     let output = File::create(&path).unwrap();
     command.env("no_proxy", "*").stdout(output.try_clone().unwrap()).stderr(output);
-    let status = Process::spawn(command).wait();
+    let mut process = Process::spawn(command);
+    meanwhile(&mut process);
+    let status = process.wait();
     let printed = fs::read_to_string(path).unwrap();
     assert!(status.success(), "the program ended with {status}:\n{printed}");
     printed
+}
+
+fn generation(proxy: &Proxy) -> u64 {
+    proxy.status()["logic_generation"].as_u64().unwrap()
 }
 
 fn check_client(mut command: Command, script: &str) {
@@ -28,7 +34,17 @@ fn check_client(mut command: Command, script: &str) {
     let proxy = proxy_to(&cluster.addresses(), tenant).upgrades(true).start();
     command.arg(workspace().join("tests/clients").join(script));
     command.env("UPSTASH_REDIS_REST_URL", format!("http://{}", proxy.addresses[1]));
-    let printed = run(&proxy, command.env("UPSTASH_REDIS_REST_TOKEN", "app:secret"));
+    command.env("UPSTASH_REDIS_REST_TOKEN", "app:secret");
+    // The program ends by counting in `n`, until it finds the key `stop`.
+    let printed = run(&proxy, &mut command, |process| {
+        let mut client = rest(&proxy);
+        wait_until("it counts", || {
+            process.exit_status().is_some() || client.get("/exists/n").result() == 1
+        });
+        let wanted = generation(&proxy) + 10;
+        wait_until("the proxy is upgraded", || generation(&proxy) >= wanted);
+        client.get("/set/stop/1").result();
+    });
     assert_eq!(printed.lines().last(), Some("passed"), "{printed}");
     proxy.assert_no_buffers();
 }
@@ -56,7 +72,7 @@ fn curl() {
         let mut command = Command::new(program("curl"));
         command.args(["-q", "-sS", "-H", "Authorization: Bearer app:secret"]).args(options);
         command.arg(format!("http://{}{path}", proxy.addresses[1]));
-        run(&proxy, command.current_dir(&proxy.dir))
+        run(&proxy, command.current_dir(&proxy.dir), |_| {})
     };
     assert_eq!(curl("", &["-d", r#"["SET","k","v"]"#]), r#"{"result":"OK"}"#);
     assert_eq!(curl("/get/k", &["--http1.0"]), r#"{"result":"v"}"#);
@@ -71,14 +87,13 @@ fn curl() {
         assert!(redis.client().run(&format!("GET app:{key}")).bytes() == bytes);
     }
 
-    let generation = || proxy.status()["logic_generation"].as_u64().unwrap();
-    let (first, mut done) = (generation(), 0);
+    let (first, mut done) = (generation(&proxy), 0);
     wait_until("upgrades have come between the requests", || {
         // The fragment is not sent. It only makes curl ask 200 times, on one connection.
         let printed = curl("/incr/n#[1-200]", &["-w", "%{num_connects}"]);
         let line = |n| format!(r#"{{"result":{}}}{}"#, done + n, u8::from(n == 1));
         assert_eq!(printed, (1..=200).map(line).collect::<String>());
         done += 200;
-        generation() >= first + 5
+        generation(&proxy) >= first + 5
     });
 }
