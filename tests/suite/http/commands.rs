@@ -170,3 +170,15 @@ fn the_status_says_whether_a_command_may_have_run() {
     client.post("/multi-exec", json!([["INCR", "n"]])).assert_error(503, "UNAVAILABLE");
     proxy.assert_no_buffers();
 }
+
+#[test]
+fn plugin_commands_run_in_the_tenants_namespace_and_keep_their_place() {
+    let redis = Redis::start();
+    let proxy = proxy_to(&[redis.address()], APP).plugins(&["trial"]).start();
+    let round = [json!(["INCR", "n"]), json!(["TRIAL.WRITE", "INCR", "n"])];
+    let commands: Json = round.into_iter().cycle().take(400).collect();
+    assert_eq!(rest(&proxy).post("/pipeline", commands).json(), results(1..=400));
+    assert_eq!(rest(&proxy).get("/trialread/GET/n").result(), "400");
+    assert_eq!(redis.client().run("GET app:n"), "400");
+    proxy.assert_no_buffers();
+}
