@@ -6,10 +6,12 @@ use crate::clients::Client;
 use crate::clients::exchange::Framing;
 use crate::context::Context;
 use crate::intake::STRANGER_BYTES;
+use crate::metrics;
 
 const TEXT: &str = "text/plain; charset=utf-8";
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub fn answer(_: &mut Context, head: &Head) -> Result<Response, Failure> {
+pub fn answer(cx: &mut Context, head: &Head) -> Result<Response, Failure> {
     if !matches!(head.method, "GET" | "HEAD") {
         return Err(Failure::wrong_method("GET, HEAD"));
     }
@@ -18,8 +20,13 @@ pub fn answer(_: &mut Context, head: &Head) -> Result<Response, Failure> {
     }
     let text = |status, line: &str| Response::new(status, TEXT, format!("{line}\n").into());
     Ok(match head.target.split('?').next().unwrap_or_default() {
+        "/metrics" => Response::new(Status::OK, PROMETHEUS_TEXT, metrics::render(cx).into()),
         "/healthz" => text(Status::OK, "ok"),
-        _ => text(Status::NOT_FOUND, "this listener has /healthz"),
+        "/readyz" => match metrics::readiness(cx) {
+            Ok(()) => text(Status::OK, "ok"),
+            Err(cause) => text(Status::UNAVAILABLE, &cause),
+        },
+        _ => text(Status::NOT_FOUND, "this listener has /metrics, /healthz and /readyz"),
     })
 }
 

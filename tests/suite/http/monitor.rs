@@ -7,6 +7,10 @@ fn it_has_three_pages_with_no_login_and_runs_no_commands() {
     let (redis, proxy) = start(APP);
     let mut client = monitor(&proxy);
     assert_eq!(client.get("/healthz?from=probe").text(), "ok\n");
+    wait_until("it is ready", || client.get("/readyz").status == 200);
+    let page = client.get("/metrics");
+    assert_eq!(page.header("Content-Type"), Some("text/plain; version=0.0.4; charset=utf-8"));
+    assert!(page.text().contains("# TYPE respool_"), "{}", page.text());
     assert_eq!(client.request("HEAD", "/healthz", b"").header("Content-Length"), Some("3"));
     assert_eq!(client.token("app:secret").get("/set/k/v").status, 404);
 
@@ -17,6 +21,16 @@ fn it_has_three_pages_with_no_login_and_runs_no_commands() {
     redis_client.wire.send("SET k v");
     redis_client.read().assert_error(400, "speaks HTTP");
     assert_eq!(redis.client().run("DBSIZE").integer(), 0);
+}
+
+#[test]
+fn a_proxy_whose_backend_is_gone_is_healthy_but_not_ready() {
+    let (mut redis, proxy) = start("");
+    let mut client = monitor(&proxy);
+    wait_until("it is ready", || client.get("/readyz").status == 200);
+    redis.process.kill();
+    wait_until("it is not", || client.get("/readyz").status == 503);
+    assert_eq!(client.get("/healthz").status, 200);
 }
 
 #[test]
