@@ -26,21 +26,31 @@ function state({ down_for, known_to }) {
 }
 
 /**
+ * A cluster has 16,384 slots and Codis has 1,024. Under twemproxy's scheme, each group is one.
+ * @param {Backend[]} owners
+ */
+function slotsInAll(owners) {
+  const end = Math.max(...owners.map((node) => (node.slots.at(-1)?.[1] ?? 0) + 1));
+  if (owners.every((node) => slotCount(node) === 1)) return end;
+  return end <= 1024 ? 1024 : 16384;
+}
+
+/**
  * @param {Backend[]} owners
  * @param {(node: Backend) => string} color
  */
 function slotMap(owners, color) {
-  // A Codis pool has 1,024 slots, and the others have 16,384.
-  const total = owners.every((node) => node.slots.every(([, last]) => last < 1024)) ? 1024 : 16384;
+  const total = slotsInAll(owners);
   const blocks = owners.flatMap((node) =>
     node.slots.map(([first, last]) =>
       svg("rect", { class: color(node), x: first, width: last - first + 1, height: 1 }, svg("title", {}, `${first}–${last}: ${node.name}`)),
     ),
   );
+  const scale = [0, total / 4, total / 2, (total / 4) * 3, total - 1];
   const unowned = total - owners.reduce((sum, node) => sum + slotCount(node), 0);
   return [
     svg("svg", { class: "slots", viewBox: `0 0 ${total} 1`, preserveAspectRatio: "none", role: "img", "aria-label": "Slot map" }, blocks),
-    html("div", { class: "scale", "aria-hidden": "true" }, [0, total / 4, total / 2, (total / 4) * 3, total - 1].map((slot) => html("span", {}, slot))),
+    total >= 1024 && html("div", { class: "scale", "aria-hidden": "true" }, scale.map((slot) => html("span", {}, slot))),
     unowned > 0 && badge("bad", `${format.plural(unowned, "slot")} without a backend`),
   ];
 }
