@@ -23,8 +23,11 @@ impl Password {
         Self(text.into_bytes().into())
     }
 
-    pub fn bytes(&self) -> Option<&[u8]> {
-        (!self.0.is_empty()).then_some(&self.0)
+    /// Succeeds only for an admin. A proxy with no tenants lets anyone connect, so that is no proof.
+    pub async fn log_in(&self, target: &Target) -> Result<Connection, Error> {
+        let mut connection = target.connect((!self.0.is_empty()).then_some(&self.0)).await?;
+        connection.call(&["PROXY", "GENERATIONS"]).await?;
+        Ok(connection)
     }
 
     pub fn is(&self, other: &Self) -> bool {
@@ -92,7 +95,7 @@ pub struct Watched {
 
 impl Watched {
     pub async fn connect(&self) -> Result<Connection, Error> {
-        self.target.connect(self.password.bytes()).await
+        self.password.log_in(&self.target).await
     }
 }
 

@@ -130,7 +130,7 @@ async fn verify(targets: Vec<Target>, password: Password) -> Result<(), Refusal>
     let mut attempts = JoinSet::new();
     for target in targets {
         let password = password.clone();
-        attempts.spawn(async move { (target.connect(password.bytes()).await.err(), target) });
+        attempts.spawn(async move { (password.log_in(&target).await.err(), target) });
     }
     let (mut denial, mut outage) = (None, String::new());
     while let Some(attempt) = attempts.join_next().await {

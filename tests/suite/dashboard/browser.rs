@@ -18,7 +18,7 @@ use super::{Dashboard, PASSWORD, tenant, with_admin};
 const KEY: &str = "<script>window.injected=1</script>";
 const LIBRARY: &str = "<img src=x onerror=window.injected=1>.so";
 const CONFIG: &str = "[tenants.orders]\npassword = 'orders-secret'\nnamespace = 'orders'\n\
-    rate_limit = 5000\nquota = '1GiB'\n[slowlog]\nslower_than = '1us'";
+    rate_limit = 5000\nquota = '1GiB'\n[metrics]\nslow_time = '1us'";
 
 /// Steady traffic until the sender is dropped. Every reply is checked, through every swap.
 fn keep_counting(proxy: &Proxy) -> (mpsc::Sender<()>, std::thread::JoinHandle<()>) {
@@ -76,7 +76,8 @@ fn an_operator_watches_upgrades_and_rolls_back() {
             "stop the dashboard" => dashboard.process.kill(),
             _ => {}
         }
-        let generations: Vec<_> = proxies.iter().map(|it| it.status()["logic_generation"].take()).collect();
+        let generations: Vec<_> =
+            proxies.iter().map(|it| it.status()["logic_generation"].take()).collect();
         let _ = writeln!(answers, "{}", json!(generations));
         said.push(line);
     }

@@ -44,7 +44,10 @@ fn the_traffic_of_two_proxies_adds_up() {
     let commands: Vec<_> = rows(&view["commands"]).take(2).map(|row| &row["name"]).collect();
     assert_eq!(commands, ["get", "incr"]);
     assert_eq!(view["commands"][1]["errors"], view["commands"][1]["requests"]);
-    assert_eq!((&view["big"][0]["key"], &view["big"][0]["tenant"]), (&json!(r"big\xff\x0a"), &json!("orders")));
+    assert_eq!(
+        (&view["big"][0]["key"], &view["big"][0]["tenant"]),
+        (&json!(r"big\xff\x0a"), &json!("orders"))
+    );
     let [orders] = &view["tenants"].as_array().unwrap()[..] else { panic!("{view}") };
     assert_eq!(orders["rate"]["limit"], 200_000.0);
     assert_eq!(orders["connections"], json!({ "used": 2.0, "limit": 8.0, "fullest": 0.25 }));

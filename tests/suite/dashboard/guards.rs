@@ -24,7 +24,11 @@ fn only_the_page_itself_can_order_an_upgrade() {
         (&[JSON, token, "Origin: http://127.0.0.1:1"], 403, "another site"),
         (&[JSON, token, "Origin: null"], 403, "another site"),
         (&[JSON, token, "Sec-Fetch-Site: same-site"], 403, "another site"),
-        (&[JSON, token, "Host: other.example", "Origin: http://other.example"], 421, "--allow-host"),
+        (
+            &[JSON, token, "Host: other.example", "Origin: http://other.example"],
+            421,
+            "--allow-host",
+        ),
         (&["Content-Type: text/plain", token], 415, "application/json"),
     ] {
         for line in ["POST /api/upgrade", "POST /api/rollback"] {
@@ -34,7 +38,8 @@ fn only_the_page_itself_can_order_an_upgrade() {
     assert_eq!(dashboard.request("GET /api/upgrade", &[token], order).status, 405);
     dashboard.request("GET /api/view/60", &[], "").assert_refusal(401, "Log in");
     dashboard.request("GET /", &["Host: other.example"], "").assert_refusal(421, "--allow-host");
-    let preflight = dashboard.request("OPTIONS /api/upgrade", &["Origin: http://other.example"], "");
+    let preflight =
+        dashboard.request("OPTIONS /api/upgrade", &["Origin: http://other.example"], "");
     assert!(preflight.status == 403 && !preflight.head.contains("access-control"), "{preflight:?}");
     assert_eq!(proxy.status()["logic_generation"], 1);
 

@@ -9,7 +9,8 @@ use super::{Dashboard, PASSWORD, with_admin};
 #[test]
 fn only_the_admins_password_opens_a_session_and_it_is_never_shown() {
     let redis = Redis::start();
-    let proxy = with_admin(&[redis.address()]).config("[tenants.default]\npassword = 'mine'").start();
+    let proxy =
+        with_admin(&[redis.address()]).config("[tenants.default]\npassword = 'mine'").start();
     let dashboard = Dashboard::start(&[proxy.address()], &[]);
     dashboard.try_login("mine").assert_refusal(401, "password is wrong");
     dashboard.try_login("").assert_refusal(401, "needs its admin password");
@@ -40,6 +41,15 @@ fn a_proxy_with_no_login_is_shown_only_to_those_who_are_its_admins_anyway() {
     published.try_login("").assert_refusal(401, "A password is needed");
     let by_socket = Dashboard::start(&[&proxy.addresses[1]], &[]);
     by_socket.try_login("").assert_refusal(401, "A password is needed");
+}
+
+#[test]
+fn being_let_in_as_a_plain_client_is_not_enough() {
+    let redis = Redis::start();
+    let proxy = with_admin(&[redis.address()]).start();
+    assert_eq!(proxy.client().run("PING"), "PONG");
+    let dashboard = Dashboard::start(&[proxy.address()], &[]);
+    dashboard.try_login("").assert_refusal(401, "needs its admin password");
 }
 
 #[test]
