@@ -46,19 +46,19 @@ need_chromium() {
     have chromium && return 0
     have apt-get || die "chromium is missing; install it with your system's package manager"
     say "Installing Chromium from the system's packages into target/tools"
-    local root=$TOOLS/chromium libraries
-    libraries=$root/usr/lib/$(uname -m)-linux-gnu
-    libraries+=:$libraries/pulseaudio:$libraries/nss:$root/lib/$(uname -m)-linux-gnu:$root/usr/lib/chromium
+    local tree=$TOOLS/chromium libraries
+    libraries=$tree/usr/lib/$(uname -m)-linux-gnu
+    libraries+=:$libraries/pulseaudio:$libraries/nss:$tree/lib/$(uname -m)-linux-gnu:$tree/usr/lib/chromium
     # The package's own launcher works only in /usr.
-    if unpack_debs "$root" chromium chromium-common &&
-        LD_LIBRARY_PATH=$libraries "$root/usr/lib/chromium/chromium" --version >/dev/null; then
+    if unpack_debs "$tree" chromium chromium-common &&
+        LD_LIBRARY_PATH=$libraries "$tree/usr/lib/chromium/chromium" --version >/dev/null; then
         mkdir -p "$TOOLS/bin"
         printf '#!/usr/bin/env bash\nLD_LIBRARY_PATH=%q exec %q "$@"\n' "$libraries" \
-            "$root/usr/lib/chromium/chromium" >"$TOOLS/bin/chromium"
+            "$tree/usr/lib/chromium/chromium" >"$TOOLS/bin/chromium"
         chmod +x "$TOOLS/bin/chromium"
         return 0
     fi
-    rm -rf "$root"
+    rm -rf "$tree"
     ((EUID == 0)) || die "Chromium does not run from target/tools; run: sudo apt-get install chromium"
     say "Chromium does not run from target/tools, so apt-get installs it for the whole system"
     apt-get -qq update

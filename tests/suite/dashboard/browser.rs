@@ -18,12 +18,15 @@ use super::{Dashboard, PASSWORD, tenant, with_admin};
 const KEY: &str = "<script>window.injected=1</script>";
 const LIBRARY: &str = "<img src=x onerror=window.injected=1>.so";
 const CONFIG: &str = "[tenants.orders]\npassword = 'orders-secret'\nnamespace = 'orders'\n\
-    rate_limit = 5000\nquota = '1GiB'\n[metrics]\nslow_time = '1us'";
+    rate_limit = 5000\nquota = '1GiB'\nscripts = 'trusted'";
+const SLOW_SCRIPT: &str = "local function now() local t = redis.call('TIME') \
+    return t[1] * 1e6 + t[2] end local start = now() while now() - start < 30000 do end return 1";
 
 /// Steady traffic until the sender is dropped. Every reply is checked, through every swap.
 fn keep_counting(proxy: &Proxy) -> (mpsc::Sender<()>, std::thread::JoinHandle<()>) {
     let (mut client, (stop, stopped)) = (tenant(proxy, "orders"), mpsc::channel());
     client.ok("CLIENT SETNAME <b>bold</b>");
+    assert_eq!(client.call(&["EVAL", SLOW_SCRIPT, "1", KEY]).integer(), 1);
     let thread = std::thread::spawn(move || {
         let mut count = 0;
         while stopped.recv_timeout(Duration::from_millis(50)) == Err(RecvTimeoutError::Timeout) {
