@@ -38,7 +38,8 @@ impl<'a> Longset<'a> {
     /// Checks the header and the size. [`Self::check`] does the rest.
     pub fn open(blob: &'a [u8]) -> Result<Self, Malformed> {
         let (header, body) = blob.split_at_checked(HEADER_BYTES).ok_or(Malformed::Header)?;
-        let Some((&[version, length, members], _)) = header.strip_prefix(MAGIC).map(<[u8]>::as_chunks)
+        let Some((&[version, length, members], _)) =
+            header.strip_prefix(MAGIC).map(<[u8]>::as_chunks)
         else {
             return Err(Malformed::Header);
         };

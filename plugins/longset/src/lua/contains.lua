@@ -1,0 +1,1 @@
+return length > 0 and find(1) and 1 or 0

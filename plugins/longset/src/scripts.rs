@@ -1,0 +1,23 @@
+//! The Lua in `lua/`, put together.
+
+use std::sync::LazyLock;
+
+macro_rules! script {
+    ($first_line:literal $(, $part:literal)+) => {
+        LazyLock::new(|| compact(concat!($first_line $(, include_str!(concat!("lua/", $part, ".lua")))+)))
+    };
+}
+
+pub static ADD: LazyLock<String> = script!("", "open", "commit", "add");
+/// Like SREM, it works when the server is out of memory.
+pub static REMOVE: LazyLock<String> =
+    script!("#!lua flags=allow-oom\n", "open", "commit", "remove");
+pub static CONTAINS: LazyLock<String> = script!("", "open", "contains");
+pub static COUNT: LazyLock<String> = script!("", "open", "count");
+pub static REPLACE: LazyLock<String> = script!("", "replace");
+
+/// Redis receives and hashes a script with every call, so comments and indentation stay here.
+fn compact(source: &str) -> String {
+    let lines = source.lines().map(str::trim);
+    Vec::from_iter(lines.filter(|line| !line.is_empty() && !line.starts_with("--"))).join("\n")
+}
