@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `peers` | the cost of a request, beside other proxies |
 //! | `tenants` | the cost of a tenant's checks, and of each codec |
+//! | `plugins` | longset and counter, beside Redis's sets and hashes |
 //! | `upgrade` | what an upgrade costs with many open connections |
 //! | `failover` | what clients see when a primary changes |
 //! | `measure` | runs of redis-benchmark, and the CPU time that they take |
@@ -16,6 +17,7 @@ mod failover;
 mod machine;
 mod measure;
 mod peers;
+mod plugins;
 mod report;
 mod tenants;
 mod upgrade;
@@ -29,10 +31,12 @@ use clap::{Parser, ValueEnum};
 struct Cli {
     /// What to measure [default: everything]
     what: Vec<Benchmark>,
-    #[command(flatten, next_help_heading = "Options of peers and tenants")]
+    #[command(flatten, next_help_heading = "Options of peers, tenants and plugins")]
     rounds: measure::Rounds,
     #[command(flatten, next_help_heading = "Options of peers")]
     peers: peers::Options,
+    #[command(flatten, next_help_heading = "Options of plugins")]
+    plugins: plugins::Options,
     #[command(flatten, next_help_heading = "Options of upgrade")]
     upgrade: upgrade::Options,
     #[command(flatten, next_help_heading = "Options of failover")]
@@ -45,6 +49,8 @@ enum Benchmark {
     Peers,
     /// The cost of a tenant's checks, and what each codec saves and costs
     Tenants,
+    /// The memory and speed of longset and counter, beside Redis's sets and hashes
+    Plugins,
     /// The pause and the memory that an upgrade costs
     Upgrade,
     /// Errors and delay when a primary changes
@@ -64,6 +70,9 @@ fn main() -> Result<()> {
     }
     if wanted(Benchmark::Tenants) {
         tenants::run(cli.rounds)?;
+    }
+    if wanted(Benchmark::Plugins) {
+        plugins::run(&cli.plugins, cli.rounds)?;
     }
     if wanted(Benchmark::Upgrade) {
         upgrade::run(&cli.upgrade)?;
