@@ -4,10 +4,11 @@ use respool_abi::{Placement, Shell};
 
 use crate::backends::pool::Pool;
 use crate::backends::{Backends, PoolId};
+use crate::cache::Cache;
 use crate::clients::Client;
 use crate::clients::entry::Entry;
 use crate::commands::{Command, CommandTable};
-use crate::config::{Config, Routes};
+use crate::config::{CacheRules, Config, Routes};
 use crate::flow::dispatch::Lanes;
 use crate::metrics::Metrics;
 use crate::plugins::Plugins;
@@ -31,6 +32,7 @@ pub struct Context<'a, 's> {
     pub commands: &'a CommandTable,
     pub plugins: &'a Plugins,
     pub backends: &'a mut Backends,
+    pub cache: &'a mut Cache,
     pub hub: &'a mut Hub,
     pub scripts: &'a mut Scripts,
     pub sampler: &'a mut Sampler,
@@ -52,6 +54,11 @@ impl<'a> Context<'a, '_> {
         let name = client.session.tenant.as_deref()?;
         client.tenant = client.tenant.or_else(|| self.config.tenant_index(name));
         self.config.tenants.get(client.tenant?)
+    }
+
+    #[inline]
+    pub fn cache_rules(&self) -> Option<&'a CacheRules> {
+        self.tenant.map_or(&self.config.cache, |tenant| &tenant.cache).as_ref()
     }
 
     pub fn prefix(&self) -> &'a [u8] {

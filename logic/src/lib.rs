@@ -10,6 +10,7 @@
 //! | `flow`, `context`, `audit` | requests onto links and replies off them, in order |
 //! | `clients` | sessions and reply queues |
 //! | `pubsub`, `scripts`, `tenants` | subscriptions, known scripts, and what tenants may do |
+//! | `cache` | hot reads, and the links that invalidate them |
 //! | `plugins` | the loaded plugins, and what they may ask for |
 //! | `backends` | pools, nodes, links, discovery |
 //! | `commands`, `config` | the command table and the settings |
@@ -17,6 +18,7 @@
 
 mod audit;
 mod backends;
+mod cache;
 mod clients;
 mod commands;
 mod config;

@@ -10,6 +10,7 @@ use serde_bytes::ByteBuf;
 use crate::backends::link::Role;
 use crate::backends::upkeep::{self, Finding};
 use crate::backends::{Backends, names};
+use crate::cache::Cache;
 use crate::clients::Clients;
 use crate::commands::CommandTable;
 use crate::config::Config;
@@ -54,6 +55,7 @@ pub struct Proxy {
 struct Work {
     clients: Clients,
     backends: Backends,
+    cache: Cache,
     hub: Hub,
     plugins: Plugins,
     sampler: Sampler,
@@ -136,7 +138,7 @@ impl Logic for Proxy {
     }
 
     fn handle(&mut self, shell: &mut Shell<'_>, event: Event<'_>) -> usize {
-        let Work { clients, backends, hub, plugins, sampler, clock } = &mut self.work;
+        let Work { clients, backends, cache, hub, plugins, sampler, clock } = &mut self.work;
         let cx = &mut Context {
             now_us: shell.now_us(),
             shell,
@@ -148,6 +150,7 @@ impl Logic for Proxy {
             commands: &self.commands,
             plugins,
             backends,
+            cache,
             hub,
             scripts: &mut self.scripts,
             metrics: &mut self.metrics,
@@ -251,6 +254,7 @@ fn started(
     tenant_stamps: &[u8],
 ) {
     cx.scripts.attach(cx.shell);
+    cx.cache.trackers.expect(&cx.config.watched);
     cx.hub.directory.attach(cx.shell, cx.placement.worker);
     clients.load_sessions(cx.shell);
     if !resumed {
@@ -305,6 +309,7 @@ fn tick(cx: &mut Context, clients: &mut Clients) {
     for conn in cx.hub.feeds.check(cx.backends, cx.shell, cx.now_us) {
         replies::lose(cx, clients, conn, "it has stopped answering");
     }
+    cx.cache.tick(&cx.config.watched, cx.backends, cx.shell, cx.now_us);
     if cx.placement.worker == 0 {
         cx.sampler.poll(&cx.config.tenants, cx.backends, cx.shell, cx.now_us);
         process::poll(cx);
@@ -320,6 +325,8 @@ fn end_turn(cx: &mut Context, clients: &mut Clients, clock: &mut Clock) {
         let woken = std::mem::take(&mut cx.backends.woken);
         if std::mem::replace(&mut clock.epoch, cx.backends.epoch) != cx.backends.epoch {
             clients.touch_tracking(cx.shell);
+            // A key's new owner may have changed it before anyone listened there.
+            cx.cache.empty();
         }
         if woken {
             clients.touch_waiting(cx.shell);

@@ -33,6 +33,8 @@ pub enum Role {
     Private,
     /// Carries the subscriptions of all the worker's clients.
     Subscriber,
+    /// Hears which cached keys have changed.
+    Tracker,
 }
 
 /// Why the proxy sent a command of its own.
@@ -61,6 +63,10 @@ pub enum Errand {
     Databases,
     SamplePage,
     SampleSize,
+    /// The two requests of the cache's fill with the ticket's number.
+    CacheTtl,
+    CacheFill,
+    TrackerPing,
 }
 
 impl Errand {
@@ -84,6 +90,9 @@ pub struct Ticket {
     pub skip: u32,
     #[serde(rename = "e", skip_serializing_if = "is_default")]
     pub errand: Errand,
+    /// No request was written for it. It takes the reply of the fill before it.
+    #[serde(rename = "h", skip_serializing_if = "is_default")]
+    pub shares: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -8,10 +8,7 @@ use super::pool::Pool;
 use super::{Backends, NodeId, Place, PoolId, discovery, groups, replication};
 
 /// An idle link is pinged this often, so that a dead backend is found before a client finds it.
-const PING_AFTER_US: u64 = 1_000_000;
-/// A stalled link is kept this long, or five timeouts if that is longer. While it lives, what
-/// follows a timed-out write cannot overtake it.
-const GIVE_UP_US: u64 = 5_000_000;
+pub const PING_AFTER_US: u64 = 1_000_000;
 const SPARE_LINK_US: u64 = 30_000_000;
 /// A node is forgotten when two refreshes, one timeout and this have passed without its name.
 const FORGET_US: u64 = 1_000_000;
@@ -20,6 +17,11 @@ const FORGET_US: u64 = 1_000_000;
 pub enum Finding {
     Stalled(ConnId),
     Dead(ConnId, &'static str),
+}
+
+/// How long a silent link is kept. While it lives, what follows a timed-out write cannot overtake it.
+pub fn patience_us(pool: &Pool) -> u64 {
+    5 * pool.config.timeout_us.max(1_000_000)
 }
 
 pub fn check(backends: &mut Backends, shell: &mut Shell, now_us: u64) -> Vec<Finding> {
@@ -44,7 +46,7 @@ fn check_link(
     let place = backends.links.get(conn)?.place;
     let pool = backends.pool(place.pool);
     let timeout_us = pool.config.timeout_us;
-    let (health, patience_us) = (&pool.node(place.node).health, GIVE_UP_US.max(5 * timeout_us));
+    let (health, patience_us) = (&pool.node(place.node).health, patience_us(pool));
     // A cluster's node without slots may be taking one in.
     let replaced = !pool.is_primary(place.node) && (health.is_down() || !pool.is_cluster());
     let hopeless = health.fails_fast(now_us, patience_us);

@@ -77,6 +77,12 @@ pub struct Client {
     /// The place of the session's tenant in the config, once it has been looked up.
     #[serde(skip)]
     pub tenant: Option<usize>,
+    /// The entries before this number may write to cached keys.
+    #[serde(skip)]
+    pub writing_until: Option<u32>,
+    /// The cache's fills up to this one may be older than its own writes.
+    #[serde(skip)]
+    pub cache_floor: u64,
     #[serde(skip)]
     pub progress: Progress,
     /// What the shell was last told, if this instance has told it.

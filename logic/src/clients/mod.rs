@@ -133,6 +133,8 @@ impl Clients {
             else {
                 continue;
             };
+            // The last generation may have had no cache, and so no note of what writes.
+            client.writing_until = Some(client.queue.next_number());
             client.closing |= session.is_none();
             client.session = session.unwrap_or_default();
         }

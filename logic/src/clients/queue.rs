@@ -73,6 +73,17 @@ impl Queue {
     }
 
     #[inline]
+    pub fn next_number(&self) -> u32 {
+        self.number_at(self.entries.len())
+    }
+
+    /// Whether every entry before this number has left the queue.
+    #[inline]
+    pub fn has_passed(&self, number: u32) -> bool {
+        !(1..=self.entries.len()).contains(&self.index_of(number))
+    }
+
+    #[inline]
     pub fn index_of(&self, number: u32) -> usize {
         number.wrapping_sub(self.first) as usize
     }

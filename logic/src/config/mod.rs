@@ -1,6 +1,7 @@
 //! The logic's part of the config, checked and with its defaults filled in.
 
 mod address;
+mod cache;
 mod groups;
 pub mod http;
 mod limits;
@@ -18,6 +19,7 @@ use respool_config::{Source, Spanned};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
+pub use self::cache::{CacheRules, Watched};
 pub use self::limits::Limits;
 pub use self::pools::{Login, PoolConfig, PoolKind, ReadFrom, Scheme};
 pub use self::routing::Routes;
@@ -39,6 +41,9 @@ pub struct Config {
     /// For the admin, and for everyone if there are no tenants.
     pub routes: Routes,
     pub routes_stamp: u64,
+    /// Only without tenants.
+    pub cache: Option<CacheRules>,
+    pub watched: Watched,
     pub plugins: BTreeMap<String, plugins::Section>,
     /// In the order of their names.
     pub tenants: Vec<Tenant>,
@@ -56,6 +61,7 @@ struct File {
     #[serde(default)]
     server: ServerTable,
     admin: Option<AdminTable>,
+    cache: Option<Spanned<cache::CacheTable>>,
     #[serde(default)]
     limits: limits::LimitsTable,
     #[serde(default)]
@@ -111,6 +117,7 @@ impl Config {
             http,
             server,
             admin,
+            cache,
             limits,
             metrics,
             pools,
@@ -135,7 +142,7 @@ impl Config {
             return Err(format!("{}: there is no pool; add {example}", settings.origin));
         }
         let routes = reading.routes(&routing.pool, &routing.routes, &checked)?;
-        let tenants = tenants::check(&tenants, &checked, routes.as_ref(), reading)?;
+        let mut tenants = tenants::check(&tenants, &checked, routes.as_ref(), reading)?;
         let routes = routes.or((!tenants.is_empty()).then(|| Routes::to_one(0)));
         let routes = routes.ok_or_else(|| {
             format!(
@@ -143,7 +150,16 @@ impl Config {
                 settings.origin
             )
         })?;
+        if let Some(cache) = cache.as_ref().filter(|_| !tenants.is_empty()) {
+            return Err(
+                reading.error(cache, "with tenants, give each its own: cache = { keys = [...] }")
+            );
+        }
+        let mut cache = cache.map(|table| table.get_ref().check(&[], reading)).transpose()?;
+        let caches = tenants.iter_mut().filter_map(|it| Some((it.cache.as_mut()?, &it.routes)));
         Ok(Self {
+            watched: Watched::of(caches.chain(cache.as_mut().map(|cache| (cache, &routes)))),
+            cache,
             routes_stamp: routes.stamp(&checked),
             plugins: plugins::check(&plugins, reading)?,
             routes,

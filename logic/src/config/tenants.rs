@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use respool_config::{Period, Size, Spanned};
 use serde::Deserialize;
 
+use super::cache::CacheTable;
 use super::secret::{Keys, SecretSource};
 use super::{Login, PoolConfig, Reading, Routes};
 use crate::tenants::compression::{Codec, Compression};
@@ -48,6 +49,7 @@ pub(super) struct TenantTable {
     ttl_jitter: Option<Spanned<f64>>,
     quota: Option<Size>,
     compression: Option<CompressionTable>,
+    cache: Option<CacheTable>,
 }
 
 #[derive(Deserialize)]
@@ -191,6 +193,7 @@ impl TenantTable {
             quota: self.quota.map(|size| size.0 as u64),
             compression: self.compression.as_ref().map(|table| table.check(reading)).transpose()?,
             script_user: script_user.map(|user| stamp(&(name.get_ref(), user)).max(1)),
+            cache: self.cache.as_ref().map(|table| table.check(&prefix, reading)).transpose()?,
             scope: stamp(&(name.get_ref(), stamps.place)),
             meters: Default::default(),
             allow_from,

@@ -150,11 +150,7 @@ fn is_broadcast(client: &Client) -> bool {
 /// An invalidation must not pass the reply that it makes stale, which may be waiting for its
 /// turn. A blocked client has no such reply, and must not be kept waiting.
 pub fn invalidate(cx: &mut Context, client: &mut Client, push: &[u8]) {
-    let own = cx
-        .tenant_of(client)
-        .filter(|tenant| !tenant.prefix.is_empty())
-        .map(|tenant| filter::push_for(tenant, Frame(push)));
-    let push = own.as_deref().unwrap_or(push);
+    let push = &*filter::push_for(cx.tenant_of(client), Frame(push));
     match (&client.session.tracking, client.resp3()) {
         (Some(_), true) if client.is_blocked() => client.queue.send_now(cx.shell, push),
         (Some(_), true) => client.queue.append(cx.shell, push),

@@ -50,15 +50,8 @@ pub enum Way {
 pub fn submit(cx: &mut Context, client: &mut Client, mut entry: Entry, request: &[u8]) {
     entry.request = cx.shell.hold(request);
     client.alone |= request.len() > LARGE_REQUEST_BYTES;
-    if client.queue.is_empty() {
-        client.clear_epoch = cx.backends.epoch;
-    }
-    if client.clear_epoch == cx.backends.epoch
-        && client.queue.sent < cx.config.limits.client_requests
-        && !entry.has(mark::PRIVATE | mark::BY_HASH | mark::ANY_COPY | OTHER_PROFILE)
-        && cx.backends.pool(entry.pool).slots.is_proven(entry.slot)
-        && let Some(conn) = usual_link(cx, client, &entry)
-        && let Some(link) = cx.backends.links.get_mut(conn).filter(|link| link.is_ready())
+    if let Some(conn) = open_link(cx, client, &entry)
+        && let Some(link) = cx.backends.links.get_mut(conn)
     {
         (entry.link, entry.sent_us) = (conn, cx.now_us);
         let skip = entry.skip;
@@ -70,6 +63,20 @@ pub fn submit(cx: &mut Context, client: &mut Client, mut entry: Entry, request: 
         (entry.state, client.clear_epoch) = (State::Waiting, 0);
         client.queue.push(entry);
     }
+}
+
+/// The link on which a new request can go at once, if nothing is in its way.
+#[inline]
+pub fn open_link(cx: &Context, client: &mut Client, entry: &Entry) -> Option<ConnId> {
+    if client.queue.is_empty() {
+        client.clear_epoch = cx.backends.epoch;
+    }
+    let is_clear = client.clear_epoch == cx.backends.epoch
+        && client.queue.sent < cx.config.limits.client_requests
+        && !entry.has(mark::PRIVATE | mark::BY_HASH | mark::ANY_COPY | OTHER_PROFILE)
+        && cx.backends.pool(entry.pool).slots.is_proven(entry.slot);
+    let conn = is_clear.then(|| usual_link(cx, client, entry))??;
+    cx.backends.links.get(conn)?.is_ready().then_some(conn)
 }
 
 #[inline]

@@ -1,6 +1,6 @@
 //! Takes replies off links and hands them to their owners.
 
-use respool_abi::{BufferId, ConnId, Host};
+use respool_abi::{BufferId, ConnId, Host, Level};
 
 use super::{borrowing, retry};
 use crate::backends::link::{Errand, Role, Ticket};
@@ -76,15 +76,16 @@ fn handle_piece(
     let so_far = cx.shell.buffer(link.partial);
     if so_far.len() > cx.config.limits.client_output.max(LEAST_REPLY_LIMIT) {
         let is_push = so_far.starts_with(b">");
-        let Some(front) =
-            link.tickets.front_mut().filter(|ticket| ticket.client.0 != 0 && !is_push)
-        else {
+        let is_for_clients = |it: &Ticket| it.client.0 != 0 || it.errand == Errand::CacheFill;
+        if is_push || !link.tickets.front().is_some_and(is_for_clients) {
             return lose(cx, clients, conn, "it sent more than limits.client_output in one piece");
-        };
-        let ticket = *front;
-        (front.client, link.discarding) = (ConnId::default(), true);
+        }
+        let count = 1 + link.tickets.iter().skip(1).take_while(|ticket| ticket.shares).count();
+        let tickets: Vec<_> = link.tickets.range(..count).copied().collect();
+        link.tickets.range_mut(..count).for_each(|ticket| ticket.client = ConnId::default());
+        link.discarding = true;
         cx.shell.release(std::mem::take(&mut link.partial));
-        retry::too_large(cx, clients, &ticket);
+        tickets.iter().for_each(|ticket| retry::too_large(cx, clients, ticket));
     }
     if let Some(link) = cx.backends.links.get_mut(conn).filter(|_| complete) {
         link.discarding = false;
@@ -269,7 +270,17 @@ fn handle_errand(
             cx.backends.pool_mut(place.pool).refuses_multi =
                 denied.map(|error| String::from_utf8_lossy(error).into());
         }
-        (Errand::Ignore, _) => {}
+        (Errand::CacheTtl, _) => cx.cache.handle_ttl(ticket.number, reply),
+        (Errand::CacheFill, _) => {
+            cx.cache.end_fill(ticket.number, reply);
+            let is_shared =
+                |cx: &Context| cx.backends.links.get(conn)?.tickets.front().map(|it| it.shares);
+            while is_shared(cx) == Some(true) {
+                handle_reply(cx, clients, conn, Reply::Bytes(reply.0));
+            }
+        }
+        (Errand::TrackerPing, None) => cx.cache.trackers.answered(place),
+        (Errand::Ignore | Errand::TrackerPing, _) => {}
     }
 }
 
@@ -281,18 +292,16 @@ fn handle_unasked(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: 
         for member in cx.hub.handle_frame(cx.backends, link.place, Frame(&frame)) {
             if let Some(client) = clients.touch(cx.shell, member) {
                 frame[0] = if client.resp3() { b'>' } else { b'*' };
-                let own = cx
-                    .tenant_of(client)
-                    .filter(|tenant| !tenant.prefix.is_empty())
-                    .map(|tenant| filter::push_for(tenant, Frame(&frame)));
-                let message = own.as_ref().unwrap_or(&frame);
-                client.queue.send_now(cx.shell, message);
-                trip::pushed(cx, client, message.len());
+                let own = filter::push_for(cx.tenant_of(client), Frame(&frame));
+                client.queue.send_now(cx.shell, &own);
+                trip::pushed(cx, client, own.len());
                 client.queue.received_bytes += frame.len();
             }
         }
     } else if !frame.starts_with(b">") {
         lose(cx, clients, conn, "it sent a reply that nothing asked for");
+    } else if link.role == Role::Tracker {
+        cx.cache.invalidate(&cx.config.watched, Frame(&frame), |_| {});
     } else if cx.backends.node(link.place).kind == NodeKind::Sentinel {
         groups::handle_announcement(cx.backends, cx.shell, link.place, Frame(&frame));
     } else if let Some(client) = clients.touch(cx.shell, link.borrower) {
@@ -308,7 +317,17 @@ pub fn lose(cx: &mut Context, clients: &mut Clients, conn: ConnId, cause: &str) 
     meter.add(Count::LinkFailures, 1);
     let special =
         link.profile.user != 0 || link.profile.database != 0 || link.role == Role::Private;
-    if special && ["ERR", "NOPERM", "WRONGPASS"].iter().any(|code| cause.starts_with(code)) {
+    let turned_down = ["ERR", "NOPERM", "WRONGPASS"].iter().any(|code| cause.starts_with(code));
+    if link.role == Role::Tracker {
+        cx.cache.empty();
+        if turned_down && cx.cache.trackers.is_first_refusal() {
+            let address = &cx.backends.node(link.place).address;
+            cx.shell.log(
+                Level::Warn,
+                &format!("nothing is cached from {address}, which refuses to track: {cause}"),
+            );
+        }
+    } else if special && turned_down {
         // A database, a script user or tracking that a backend does not allow says nothing about its health.
         let until_us = cx.now_us + REJECTION_US;
         cx.backends.rejections.retain(|rejection| rejection.until_us > cx.now_us);
@@ -329,6 +348,9 @@ pub fn lose(cx: &mut Context, clients: &mut Clients, conn: ConnId, cause: &str) 
         borrowing::lost(cx, client, conn, link.was_ready);
     }
     for ticket in &link.tickets {
+        if ticket.errand == Errand::CacheFill {
+            cx.cache.end_fill(ticket.number, Frame::default());
+        }
         retry::link_lost(cx, clients, link.place, ticket, &cause);
     }
     if link.role == Role::Subscriber {

@@ -1,6 +1,7 @@
 //! What each kind of command does. [`handle`] finds the command and hands it to its module.
 
 pub mod admin;
+mod cached;
 pub mod client_list;
 mod cluster_view;
 mod connection;
@@ -169,14 +170,23 @@ fn run(cx: &mut Context, client: &mut Client, command: &Command, request: &Reque
         return Err(errors::not_while_subscribed(&command.full_name(request)));
     }
     match cx.tenant {
-        Some(tenant) => tenancy::run(cx, tenant, client, command, request),
-        None => serve(cx, client, command, request),
+        Some(tenant) => tenancy::run(cx, tenant, client, command, request)?,
+        None => serve(cx, client, command, request)?,
     }
+    if let Some(rules) = cx.cache_rules() {
+        cached::note_writes(cx, rules, client, command, request);
+    }
+    Ok(())
 }
 
 /// The request is in the form in which a backend would get it.
 #[inline]
 fn serve(cx: &mut Context, client: &mut Client, command: &Command, request: &Request) -> Outcome {
+    if let Some(outcome) =
+        cx.cache_rules().and_then(|it| cached::serve(cx, it, client, command, request))
+    {
+        return outcome;
+    }
     tenancy::limit_pool(cx, command, request)?;
     if client.transaction.is_some() && !transaction::acts_at_once(command) {
         return transaction::enqueue(cx, client, command, request);

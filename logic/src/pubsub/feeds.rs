@@ -7,13 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::{Topic, verb};
 use crate::backends::link::{Profile, Role};
+use crate::backends::upkeep::{PING_AFTER_US, patience_us};
 use crate::backends::{Backends, NodeId, Place, PoolId};
 use crate::commands::TopicKind;
 use crate::protocol::encode::{Encode, encoded};
 
 const NOTIFICATIONS: [&[u8]; 2] = [b"__keyspace@", b"__keyevent@"];
-const PING_AFTER_US: u64 = 1_000_000;
-const GIVE_UP_US: u64 = 5_000_000;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -143,7 +142,7 @@ impl Feeds {
             let Some(link) = backends.links.get(feed.link).filter(|link| link.is_ready()) else {
                 continue;
             };
-            let patience_us = GIVE_UP_US.max(5 * backends.pool(place.pool).config.timeout_us);
+            let patience_us = patience_us(backends.pool(place.pool));
             if link.heard_us >= feed.pinged_us && now_us > link.heard_us + PING_AFTER_US {
                 shell.write(feed.link, &encoded(|out| out.command(&["PING"])));
                 feed.pinged_us = now_us;

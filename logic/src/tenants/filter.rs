@@ -61,8 +61,11 @@ pub fn without_prefix<'a>(prefix: &[u8], error: &'a [u8]) -> Cow<'a, [u8]> {
     }
 }
 
-/// A message or an invalidation, without the prefix.
-pub fn push_for(tenant: &Tenant, push: Frame) -> Vec<u8> {
+/// A message or an invalidation, without the tenant's prefix.
+pub fn push_for<'a>(tenant: Option<&Tenant>, push: Frame<'a>) -> Cow<'a, [u8]> {
+    let Some(tenant) = tenant.filter(|tenant| !tenant.prefix.is_empty()) else {
+        return push.0.into();
+    };
     let (mut out, count) = (Vec::new(), push.items().count());
     let mut filtering = Filtering { prefix: &tenant.prefix, room: 0, out: &mut out };
     let _ = filtering.each(push, |it, index, item| match index {
@@ -71,7 +74,7 @@ pub fn push_for(tenant: &Tenant, push: Frame) -> Vec<u8> {
         1.. if index + 1 < count => it.name(item),
         _ => it.copy(item),
     });
-    out
+    out.into()
 }
 
 struct Filtering<'a> {

@@ -14,7 +14,7 @@ use subtle::{Choice, ConstantTimeEq};
 use self::compression::Compression;
 use self::meters::{Meters, Rate};
 use self::rules::Rules;
-use crate::config::{Login, Routes};
+use crate::config::{CacheRules, Login, Routes};
 
 pub struct Tenant {
     pub name: String,
@@ -39,6 +39,7 @@ pub struct Tenant {
     pub ttl_jitter: f64,
     pub quota: Option<u64>,
     pub compression: Option<Compression>,
+    pub cache: Option<CacheRules>,
     /// Changes with where its data is, and with what it may do, so that a reload can tell.
     pub stamps: Stamps,
     /// Tells its data from any other tenant's, and from its own before a move.

@@ -22,6 +22,7 @@ mod values;
 pub mod walk;
 
 pub use self::gate::limit_pool;
+pub use self::values::is_guard;
 use super::errors::{Error, Outcome};
 use crate::clients::Client;
 use crate::commands::{Command, Handler, flags};
