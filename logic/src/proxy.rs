@@ -68,6 +68,7 @@ struct Clock {
     /// Zero if the timer is not set.
     next_tick_us: u64,
     next_sweep_us: u64,
+    next_freeze_us: u64,
     stopping: bool,
     /// The backends' epoch at the end of the last turn.
     epoch: u64,
@@ -198,6 +199,10 @@ impl Logic for Proxy {
                 clock.next_tick_us = 0;
                 self.scanner.shrink();
                 tick(cx, clients);
+                if cx.now_us >= clock.next_freeze_us {
+                    clock.next_freeze_us = cx.now_us + SLOW_TICK_US;
+                    clients.freeze_resting(&mut cx.backends.links);
+                }
                 if cx.now_us >= clock.next_sweep_us {
                     clock.next_sweep_us = cx.now_us + SWEEP_US;
                     sweeps::close_idle(cx, clients);

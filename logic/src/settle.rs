@@ -39,9 +39,9 @@ pub fn settle(cx: &mut Context, clients: &mut Clients, conn: ConnId, stopping: b
     }
     let received_bytes = std::mem::take(&mut client.queue.received_bytes);
     if let Some((tenant, rate)) = cx.tenant.and_then(|tenant| Some((tenant, tenant.bytes_rate?))) {
-        tenant
-            .meter(cx.shell, Meter::Bytes)
-            .inspect(|cell| rate.charge(cell, cx.now_us, received_bytes));
+        tenant.meter(cx.shell, Meter::Bytes).inspect(|cell| {
+            tenant.meters.charge_bytes(rate, cell, cx.now_us, cx.placement.workers, received_bytes)
+        });
     }
     if client.session.tracking.is_some() {
         must_wait |= borrowing::cover_all_shards(cx, client);

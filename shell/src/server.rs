@@ -31,7 +31,14 @@ pub fn run(flags: Flags) -> Result<()> {
     for (index, event_loop) in loops.into_iter().enumerate() {
         let worker = Worker::new(index, event_loop, process.clone(), plan.clone())?;
         let thread = std::thread::Builder::new().name(format!("worker-{index}"));
-        thread.spawn(move || worker.run()).context("cannot start a worker")?;
+        let cpu = fixed.worker_cpus.get(index).copied();
+        let work = move || {
+            if let Some(Err(cause)) = cpu.map(system::pin_this_thread) {
+                tracing::warn!(worker = index, "cannot keep to its CPU: {cause}");
+            }
+            worker.run();
+        };
+        thread.spawn(work).context("cannot start a worker")?;
     }
 
     let upgrader = Upgrader::spawn(process.clone(), loader, plan, config, flags)?;

@@ -1,9 +1,11 @@
-//! The process's supply of file descriptors and of memory.
+//! The process's supply of file descriptors, memory and CPUs.
 
 use std::fs::File;
 
 use nix::fcntl::{FcntlArg, fcntl};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::Pid;
 
 /// Kept back from connections for listeners, event loops, loading and the control socket.
 const RESERVED: u64 = 32;
@@ -48,4 +50,14 @@ pub fn keep_large_blocks_mapped() {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
     }
+}
+
+pub fn may_run_on(cpu: usize) -> bool {
+    sched_getaffinity(Pid::this()).and_then(|allowed| allowed.is_set(cpu)).unwrap_or(false)
+}
+
+pub fn pin_this_thread(cpu: usize) -> nix::Result<()> {
+    let mut only = CpuSet::new();
+    only.set(cpu)?;
+    sched_setaffinity(Pid::from_raw(0), &only)
 }

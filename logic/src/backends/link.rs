@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Place;
 use crate::config::Login;
-use crate::conn_table::ConnTable;
+use crate::conn_table::{ConnTable, Freeze, Frozen};
 use crate::protocol::encode::{Encode, encoded};
 use crate::protocol::reply::ReplyScanner;
-use crate::state::is_default;
+use crate::state::{self, is_default};
 
 /// The state of a connection that decides what a command does and how its reply looks.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -163,6 +163,11 @@ impl Link {
         self.setup_left == 0 && !self.stalled
     }
 
+    /// It blocks, watches or tracks, so its silence says nothing.
+    pub fn may_be_silent(&self) -> bool {
+        self.blocked || (self.tickets.is_empty() && self.borrower != ConnId::default())
+    }
+
     /// Notes a request that the caller writes to the connection.
     #[inline]
     pub fn expect(&mut self, ticket: Ticket, now_us: u64) {
@@ -243,6 +248,18 @@ impl Links {
         self.conns.iter().filter_map(|&conn| self.table.get(conn))
     }
 
+    /// All but the frozen ones, which are private and may be silent.
+    pub fn awake(&self) -> impl Iterator<Item = &Link> {
+        let awake = self.conns.iter().filter(|&&conn| !self.table.is_frozen(conn));
+        awake.filter_map(|&conn| self.table.get(conn))
+    }
+
+    pub fn freeze_if_silent(&mut self, conn: ConnId) {
+        if self.get(conn).is_some_and(|link| link.role == Role::Private && link.may_be_silent()) {
+            self.table.freeze(conn);
+        }
+    }
+
     pub fn conns_where(&self, wanted: impl Fn(&Link) -> bool) -> Vec<ConnId> {
         self.iter().filter(|link| wanted(link)).map(|link| link.conn).collect()
     }
@@ -252,16 +269,35 @@ impl Links {
     }
 }
 
+impl Freeze for Link {
+    fn freeze(&self) -> Vec<u8> {
+        state::encode(self)
+    }
+
+    fn thaw(bytes: &[u8]) -> Result<Box<Self>, String> {
+        state::decode(bytes)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Parked<L, F> {
+    links: Vec<L>,
+    frozen: F,
+}
+
 impl Serialize for Links {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.iter().collect::<Vec<_>>().serialize(serializer)
+        Parked { links: self.awake().collect(), frozen: self.table.frozen() }.serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Links {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let mut links = Self::default();
-        for link in Vec::deserialize(deserializer)? {
+        let (parked, mut conns) = (Parked::<Link, Frozen>::deserialize(deserializer)?, Vec::new());
+        let table = ConnTable::resume(parked.frozen, |conn| conns.push(conn));
+        let table = table.map_err(serde::de::Error::custom)?;
+        let mut links = Self { table, private: conns.len(), conns: conns.into_iter().collect() };
+        for link in parked.links {
             links.insert(link);
         }
         Ok(links)

@@ -26,7 +26,17 @@ pub fn patience_us(pool: &Pool) -> u64 {
 
 pub fn check(backends: &mut Backends, shell: &mut Shell, now_us: u64) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for conn in backends.links.conns_where(|_| true) {
+    // Looking at a frozen link means decoding it, and only its node's state can end it.
+    let is_suspect = |pool: &Pool| {
+        (0..).zip(&pool.nodes).any(|(id, node)| {
+            !node.address.is_empty() && silent_links_end(pool, id, now_us).is_some()
+        })
+    };
+    let conns = match backends.pools.iter().any(is_suspect) {
+        true => backends.links.conns_where(|_| true),
+        false => backends.links.awake().map(|link| link.conn).collect(),
+    };
+    for conn in conns {
         findings.extend(check_link(backends, shell, conn, now_us));
     }
     for pool in 0..backends.pools.len() as PoolId {
@@ -43,22 +53,14 @@ fn check_link(
     conn: ConnId,
     now_us: u64,
 ) -> Option<Finding> {
-    let place = backends.links.get(conn)?.place;
-    let pool = backends.pool(place.pool);
-    let timeout_us = pool.config.timeout_us;
-    let (health, patience_us) = (&pool.node(place.node).health, patience_us(pool));
-    // A cluster's node without slots may be taking one in.
-    let replaced = !pool.is_primary(place.node) && (health.is_down() || !pool.is_cluster());
-    let hopeless = health.fails_fast(now_us, patience_us);
+    let link = backends.links.get(conn)?;
+    let (place, pool) = (link.place, backends.pool(link.place.pool));
+    if link.may_be_silent() {
+        return silent_links_end(pool, place.node, now_us).map(|cause| Finding::Dead(conn, cause));
+    }
+    let (timeout_us, patience_us) = (pool.config.timeout_us, patience_us(pool));
     let link = backends.links.get_mut(conn)?;
     let silent_us = now_us.saturating_sub(link.heard_us);
-
-    // Silence says nothing about a link that blocks, watches or tracks, so its node's state has to.
-    if link.blocked || (link.tickets.is_empty() && link.borrower != ConnId::default()) {
-        let cause =
-            if replaced { "it is no longer the primary" } else { "it has stopped answering" };
-        return (replaced || hopeless).then_some(Finding::Dead(conn, cause));
-    }
     if link.tickets.is_empty() {
         let spare = link.role == Role::Private;
         if link.draining || (spare && silent_us > SPARE_LINK_US) {
@@ -81,6 +83,16 @@ fn check_link(
         backends.node_failed(shell, place, "no reply within the timeout");
     }
     Some(Finding::Stalled(conn))
+}
+
+/// Why the node's links that block, watch or track have to be given up, if they do.
+fn silent_links_end(pool: &Pool, node: NodeId, now_us: u64) -> Option<&'static str> {
+    let health = &pool.node(node).health;
+    // A cluster's node without slots may be taking one in.
+    if (health.is_down() || !pool.is_cluster()) && !pool.is_primary(node) {
+        return Some("it is no longer the primary");
+    }
+    health.fails_fast(now_us, patience_us(pool)).then_some("it has stopped answering")
 }
 
 /// A backend that is still taking in a large request is not silent.

@@ -9,8 +9,9 @@ use super::exchange::Exchange;
 use super::queue::Queue;
 use super::session::Session;
 use crate::backends::{Place, PoolId};
+use crate::conn_table::Freeze;
 use crate::protocol::request::Progress;
-use crate::state::is_default;
+use crate::state::{self, is_default};
 
 /// Why a whole request is being left in the shell's input buffer.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -83,6 +84,9 @@ pub struct Client {
     /// The cache's fills up to this one may be older than its own writes.
     #[serde(skip)]
     pub cache_floor: u64,
+    /// Nothing has happened to it since the last look for clients to freeze.
+    #[serde(skip)]
+    pub resting: bool,
     #[serde(skip)]
     pub progress: Progress,
     /// What the shell was last told, if this instance has told it.
@@ -157,6 +161,13 @@ impl Client {
         self.session.profile.resp3
     }
 
+    /// Gives a resumed client what is not parked.
+    pub fn revive(&mut self, session: Session) {
+        self.session = session;
+        // The last generation may have had no cache, and so no note of what writes.
+        self.writing_until = Some(self.queue.next_number());
+    }
+
     /// The session, to change it.
     pub fn edit_session(&mut self) -> &mut Session {
         self.session_changed = true;
@@ -216,5 +227,18 @@ impl Client {
 
     pub fn is_blocked(&self) -> bool {
         self.alone && self.queue.entries.iter().any(|entry| entry.has(super::entry::mark::BLOCKS))
+    }
+}
+
+/// With its session, since there is no shell at hand when it is thawed.
+impl Freeze for Client {
+    fn freeze(&self) -> Vec<u8> {
+        state::encode(&(self, &self.session))
+    }
+
+    fn thaw(bytes: &[u8]) -> Result<Box<Self>, String> {
+        let (mut client, session): (Box<Self>, _) = state::decode(bytes)?;
+        client.revive(session);
+        Ok(client)
     }
 }

@@ -14,11 +14,14 @@ use serde::{Deserialize, Serialize};
 pub use self::client::Client;
 use self::entry::Entry;
 use self::session::Session;
-use crate::conn_table::ConnTable;
+use crate::backends::link::Links;
+use crate::conn_table::{ConnTable, Frozen};
 
 /// Queues go round among the clients that are active, so an idle client has none.
 const MAX_SPARE_QUEUES: usize = 1024;
 const MAX_SPARE_CAPACITY: usize = 512;
+/// Encoding more at once would hold up the worker.
+const MOST_FROZEN_AT_ONCE: usize = 256;
 
 #[derive(Default)]
 pub struct Clients {
@@ -54,7 +57,7 @@ impl Clients {
             self.table.insert(conn, Box::new(Client::new(conn, session)));
         }
         let client = self.table.get_mut(conn)?;
-        client.touched = true;
+        (client.touched, client.resting) = (true, false);
         if client.queue.entries.capacity() == 0 {
             client.queue.entries = self.spare_queues.pop().unwrap_or_default();
         }
@@ -119,24 +122,45 @@ impl Clients {
     }
 
     pub fn with_work(&self) -> impl Iterator<Item = &Client> {
+        self.conns_with_work().filter_map(|conn| self.table.get(conn))
+    }
+
+    fn awake_with_work(&self) -> Vec<ConnId> {
+        self.conns_with_work().filter(|&conn| !self.table.is_frozen(conn)).collect()
+    }
+
+    /// Freezes the clients that have work, but to which nothing has happened since the last call.
+    pub fn freeze_resting(&mut self, links: &mut Links) {
+        let mut left = MOST_FROZEN_AT_ONCE;
+        for conn in self.awake_with_work() {
+            let Some(client) = self.table.get_mut(conn).filter(|client| !client.touched) else {
+                continue;
+            };
+            if std::mem::replace(&mut client.resting, true) && left > 0 {
+                client.borrowed.iter().for_each(|&(_, link)| links.freeze_if_silent(link));
+                self.table.freeze(conn);
+                left -= 1;
+            }
+        }
+    }
+
+    fn conns_with_work(&self) -> impl Iterator<Item = ConnId> {
         let words = self.to_park.iter().enumerate().filter(|(_, bits)| **bits != 0);
         let indexes = words.flat_map(|(word, bits)| {
             (0..64).filter(move |bit| bits & 1 << bit != 0).map(move |bit| word * 64 + bit)
         });
-        indexes.filter_map(|index| self.table.at(index))
+        indexes.filter_map(|index| self.table.conn_at(index))
     }
 
     /// Resuming has no shell, so the resumed clients get their sessions here.
     pub fn load_sessions(&mut self, shell: &mut Shell) {
-        for conn in self.with_work().map(Client::conn).collect::<Vec<_>>() {
+        for conn in self.awake_with_work() {
             let (session, Some(client)) = (load_session(shell, conn), self.table.get_mut(conn))
             else {
                 continue;
             };
-            // The last generation may have had no cache, and so no note of what writes.
-            client.writing_until = Some(client.queue.next_number());
             client.closing |= session.is_none();
-            client.session = session.unwrap_or_default();
+            client.revive(session.unwrap_or_default());
         }
     }
 }
@@ -153,24 +177,29 @@ fn load_session(shell: &mut Shell, conn: ConnId) -> Option<Session> {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Parked<C, L> {
+struct Parked<C, F, L> {
     clients: Vec<C>,
+    frozen: F,
     touched: L,
     waiting: L,
 }
 
 impl Serialize for Clients {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let clients = self.with_work().collect();
-        Parked { clients, touched: &self.touched, waiting: &self.waiting }.serialize(serializer)
+        let clients =
+            self.awake_with_work().into_iter().filter_map(|it| self.table.get(it)).collect();
+        let (frozen, touched, waiting) = (self.table.frozen(), &self.touched, &self.waiting);
+        Parked { clients, frozen, touched, waiting }.serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Clients {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Parked::<Box<Client>, _> { clients, touched, waiting } =
+        let Parked::<Box<Client>, Frozen, _> { clients, frozen, touched, waiting } =
             Parked::deserialize(deserializer)?;
         let mut resumed = Self { touched, waiting, ..Self::default() };
+        let table = ConnTable::resume(frozen, |conn| resumed.set_to_park(conn, true));
+        resumed.table = table.map_err(serde::de::Error::custom)?;
         for client in clients {
             resumed.set_to_park(client.conn(), true);
             resumed.table.insert(client.conn(), client);

@@ -82,7 +82,7 @@ impl Sampler {
             let is_sampling = |link: &Link| {
                 link.place == place && link.tickets.iter().any(|it| it.errand.is_sampling())
             };
-            if !backends.links.iter().any(is_sampling) {
+            if !backends.links.awake().any(is_sampling) {
                 link(backends, shell, place, 0).into_iter().for_each(|link| {
                     link.run_errand(shell, Errand::Databases, &["INFO", "keyspace"])
                 });

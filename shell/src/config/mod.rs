@@ -4,6 +4,7 @@
 mod secrets;
 mod text;
 mod tls;
+mod workers;
 
 use std::path::{Path, PathBuf};
 
@@ -13,12 +14,12 @@ use respool_config::{Period, Source, Spanned};
 use serde::Deserialize;
 
 pub use self::tls::Tls;
+use self::workers::MAX_WORKERS;
 use crate::logging::{LogFormat, LogLevel};
 use crate::state_dir;
 
 const DEFAULT_LISTENER: &str = "127.0.0.1:7379";
 const LOGIC_FILE: &str = "librespool_logic.so";
-const MAX_WORKERS: usize = 256;
 
 /// Flags win over the file.
 #[derive(clap::Args, Clone, Default)]
@@ -61,6 +62,7 @@ struct File {
 #[serde(deny_unknown_fields)]
 struct ShellTable {
     workers: Option<Spanned<i64>>,
+    worker_cpus: Option<Spanned<Vec<usize>>>,
     logic: Option<PathBuf>,
     #[serde(default)]
     plugins: Vec<PathBuf>,
@@ -89,6 +91,8 @@ struct ListenerTable {
 #[derive(Clone)]
 pub struct Fixed {
     pub workers: usize,
+    /// One for each worker, or none.
+    pub worker_cpus: Vec<usize>,
     pub listeners: Vec<String>,
     /// What the logic speaks on each.
     pub protocols: Vec<Option<String>>,
@@ -110,6 +114,7 @@ impl Fixed {
     pub fn changes(&self, other: &Self) -> Vec<&'static str> {
         let keys = [
             ("shell.workers", self.workers != other.workers),
+            ("shell.worker_cpus", self.worker_cpus != other.worker_cpus),
             ("listener", !self.same_listeners(other) || self.protocols != other.protocols),
             ("shell.state_dir", self.state_dir != other.state_dir),
             ("shell.audit_log", self.audit_log != other.audit_log),
@@ -200,8 +205,11 @@ impl Config {
         };
 
         let listeners = listeners(flags, source, &listener, &folder)?;
+        let (workers, worker_cpus) =
+            workers::check(flags.workers, source, shell.workers, shell.worker_cpus)?;
         let fixed = Fixed {
-            workers: workers(flags, source, shell.workers)?,
+            workers,
+            worker_cpus,
             state_dir: path_of(&flags.state_dir, shell.state_dir)?
                 .unwrap_or_else(|| state_dir::default_for(&listeners[0])),
             listeners,
@@ -235,21 +243,6 @@ impl Config {
         };
         Ok((Self { fixed, loading, settings, tls: Tls::default() }, folder, secret_dirs))
     }
-}
-
-fn workers(flags: &Flags, source: Source, key: Option<Spanned<i64>>) -> Result<usize> {
-    Ok(match (flags.workers, key) {
-        (Some(workers), _) => workers.into(),
-        (None, Some(key)) if (1..=MAX_WORKERS as i64).contains(key.get_ref()) => {
-            key.into_inner() as usize
-        }
-        (None, Some(key)) => {
-            bail!(source.error_at(key.span(), format!("workers must be 1 to {MAX_WORKERS}")))
-        }
-        (None, None) => {
-            std::thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS)
-        }
-    })
 }
 
 fn listeners(

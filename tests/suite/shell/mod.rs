@@ -2,5 +2,6 @@
 
 mod bad_input;
 mod config;
+mod costs;
 mod listeners;
 mod stopping;

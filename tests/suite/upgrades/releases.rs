@@ -99,3 +99,34 @@ fn replacing_the_file_at_the_same_path_runs_the_new_code() {
     assert_eq!(client.run("PING"), "PONG");
     load.finish();
 }
+
+/// Clients that rest are handed over in another form than busy ones.
+#[test]
+fn long_blocked_and_watching_clients_carry_on_through_releases() {
+    let redis = Redis::start();
+    let proxy = quiet_proxy(&[redis.address()]).start();
+    let (mut admin, mut watcher) = (proxy.client(), proxy.client());
+    let mut waiters: Vec<_> = (0..20).map(|_| proxy.resp3_client()).collect();
+    for (number, waiter) in waiters.iter_mut().enumerate() {
+        waiter.ok("SELECT 2");
+        waiter.write(format!("BLPOP q{number} 0\r\nHGETALL missing\r\n").as_bytes());
+    }
+    watcher.ok("WATCH k");
+    admin.ok("SELECT 2");
+    let next = proxy.install("next.so", &next_release());
+    for (path, half) in [&next[..], "logic.so"].into_iter().zip(waiters.chunks_mut(10)) {
+        assert!(admin.run("BLPOP rest 0.5").is_nil());
+        assert!(
+            !upgrade_to(&mut admin, path).is_error() && !upgrade_to(&mut admin, path).is_error()
+        );
+        let first = if path == "logic.so" { 10 } else { 0 };
+        for (number, waiter) in (first..).zip(half) {
+            admin.run(&format!("RPUSH q{number} x"));
+            assert_eq!(waiter.read(), &*format!("[q{number}, x]"));
+            assert_eq!(waiter.read_bytes(4), b"%0\r\n");
+        }
+    }
+    redis.client().ok("SET k changed");
+    assert!(watcher.pipeline(&["MULTI", "PING", "EXEC"])[2].is_nil());
+    proxy.assert_no_buffers();
+}

@@ -243,17 +243,22 @@ fn is_limited(command: &Command, request: &Request) -> bool {
 
 #[inline]
 fn check_rates(cx: &mut Context, tenant: &Tenant, request: &Request) -> Outcome {
+    let workers = cx.placement.workers;
     let bytes =
         tenant.bytes_rate.and_then(|rate| Some((rate, tenant.meter(cx.shell, Meter::Bytes)?)));
     if bytes.is_some_and(|(rate, cell)| !rate.has_any(cell, cx.now_us)) {
         return Err("RATELIMITED the tenant is over its byte_limit".into());
     }
     if let Some(rate) = tenant.commands_rate
-        && tenant.meter(cx.shell, Meter::Commands).is_some_and(|cell| !rate.take(cell, cx.now_us))
+        && tenant
+            .meter(cx.shell, Meter::Commands)
+            .is_some_and(|cell| !tenant.meters.take_command(rate, cell, cx.now_us, workers))
     {
         return Err("RATELIMITED the tenant is over its rate_limit".into());
     }
-    bytes.inspect(|(rate, cell)| rate.charge(cell, cx.now_us, request.bytes.len()));
+    bytes.inspect(|&(rate, cell)| {
+        tenant.meters.charge_bytes(rate, cell, cx.now_us, workers, request.bytes.len())
+    });
     Ok(())
 }
 
@@ -275,7 +280,9 @@ pub fn limit_pool(cx: &mut Context, command: &Command, stored: &Request) -> Outc
     match config.rate.and_then(|rate| {
         Some((rate, config.meters.get(cx.shell, "pool", &config.name, Meter::Commands)?))
     }) {
-        Some((rate, cell)) if !rate.take(cell, cx.now_us) => {
+        Some((rate, cell))
+            if !config.meters.take_command(rate, cell, cx.now_us, cx.placement.workers) =>
+        {
             Err("RATELIMITED the pool is over its rate_limit".into())
         }
         _ => Ok(()),
