@@ -10,6 +10,6 @@ bench:
   server_connections: 1
   auto_eject_hosts: false
   servers:
-    - 127.0.0.1:$BACKEND0:1
-    - 127.0.0.1:$BACKEND1:1
-    - 127.0.0.1:$BACKEND2:1
+    - 127.0.0.1:$BACKEND0:1 00
+    - 127.0.0.1:$BACKEND1:1 01
+    - 127.0.0.1:$BACKEND2:1 02

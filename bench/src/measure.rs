@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use respool_tests::process::{PATIENCE, Process, program};
-use respool_tests::{Client, Proxy, Redis};
+use respool_tests::{Authority, Client, Proxy, Redis};
 use tempfile::TempDir;
 
 use crate::machine::cpu_time_ns;
+use crate::report::Samples;
 
 pub const CLIENTS: u64 = 50;
 const WARM_UP_BATCHES: u64 = 40;
@@ -38,6 +39,9 @@ fn parse_seconds(text: &str) -> Result<f64, &'static str> {
 /// One kind of request.
 pub trait Load: Copy {
     fn title(self) -> &'static str;
+    fn clients(self) -> u64 {
+        CLIENTS
+    }
     fn pipeline(self) -> u64;
     /// How many keys `RANDOM` picks from.
     fn keys(self) -> usize;
@@ -50,6 +54,11 @@ pub trait Load: Copy {
 
 /// A workload's runs, for each contender.
 pub type Runs = Vec<Vec<Measurement>>;
+
+/// Each contender's median.
+pub fn medians(runs: &Runs, value: fn(&Measurement) -> f64) -> Vec<f64> {
+    runs.iter().map(|runs| Samples::from_iter(runs.iter().map(value)).median()).collect()
+}
 
 pub fn compare(contenders: &[Contender], workload: impl Load, options: Rounds) -> Result<Runs> {
     let failed =
@@ -77,6 +86,7 @@ pub struct Contender<'a> {
     pub process: u32,
     pub backends: &'a [Redis],
     pub tenant: Option<&'static str>,
+    pub tls: Option<&'a Authority>,
 }
 
 pub struct Measurement {
@@ -88,11 +98,19 @@ pub struct Measurement {
 impl<'a> Contender<'a> {
     pub fn of(name: &'static str, respool: &Proxy, backends: &'a [Redis]) -> Result<Self> {
         let port = respool.address().parse::<std::net::SocketAddr>()?.port();
-        Ok(Self { name, port, process: respool.process.id(), backends, tenant: None })
+        Ok(Self::at(name, port, respool.process.id(), backends))
+    }
+
+    pub fn at(name: &'static str, port: u16, process: u32, backends: &'a [Redis]) -> Self {
+        Self { name, port, process, backends, tenant: None, tls: None }
     }
 
     pub fn client(&self) -> Client {
-        let mut client = Client::connect(&format!("127.0.0.1:{}", self.port));
+        let address = format!("127.0.0.1:{}", self.port);
+        let mut client = match self.tls {
+            Some(authority) => authority.connect(&address, None).expect("cannot connect"),
+            None => Client::connect(&address),
+        };
         self.tenant.inspect(|tenant| client.ok(&format!("AUTH {tenant} {PASSWORD}")));
         client
     }
@@ -105,7 +123,7 @@ impl<'a> Contender<'a> {
 
     /// redis-benchmark takes a count and not a time, so the count comes from an expected rate.
     fn measure(&self, workload: impl Load, seconds: f64, rate: f64) -> Result<Measurement> {
-        let batches = (rate * seconds) as u64 / (CLIENTS * workload.pipeline());
+        let batches = (rate * seconds) as u64 / (workload.clients() * workload.pipeline());
         let limit = PATIENCE + Duration::from_secs_f64(seconds * 3.0);
         self.measure_batches(workload, batches.max(WARM_UP_BATCHES), limit)
     }
@@ -117,7 +135,7 @@ impl<'a> Contender<'a> {
         batches: u64,
         limit: Duration,
     ) -> Result<Measurement> {
-        let requests = batches * CLIENTS * workload.pipeline();
+        let requests = batches * workload.clients() * workload.pipeline();
         let served_before = self.keys_served(workload)?;
         let cpu_before_ns = cpu_time_ns(self.process)?;
         let csv = self.run_generator(workload, requests, limit)?;
@@ -145,7 +163,13 @@ impl<'a> Contender<'a> {
         let mut command = Command::new(program("redis-benchmark"));
         command.args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "--csv"]);
         command.args(self.tenant.iter().flat_map(|&tenant| ["--user", tenant, "-a", PASSWORD]));
-        command.args(["-c", &CLIENTS.to_string(), "-P", &workload.pipeline().to_string()]);
+        command.args(self.tls.iter().flat_map(|it| ["--tls".into(), "--cacert".into(), it.ca()]));
+        command.args([
+            "-c",
+            &workload.clients().to_string(),
+            "-P",
+            &workload.pipeline().to_string(),
+        ]);
         command.args(["-n", &requests.to_string(), "-r", &workload.keys().to_string()]);
         command.args(workload.command()).stdout(File::create(&csv)?).stderr(File::create(&errors)?);
 

@@ -1,17 +1,20 @@
 //! The cost of a request, beside other proxies.
 
+mod chart;
+pub mod lineup;
 mod peer;
-mod workload;
+pub mod workload;
+
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use respool_tests::{Cluster, Proxy, Redis};
 
-use self::peer::Peer;
+use self::lineup::Lineup;
 use self::workload::Workload;
-use crate::machine::{self, OneCore};
-use crate::measure::{CLIENTS, Contender, Load, Measurement, Rounds, Runs, compare};
-use crate::report::{Samples, Table, figure};
+use crate::machine::OneCore;
+use crate::measure::{CLIENTS, Contender, Load, Measurement, Rounds, Runs, compare, medians};
+use crate::report::{Table, figure};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -19,79 +22,89 @@ pub struct Options {
     /// Only these workloads
     #[arg(long, value_name = "NAME[,...]", value_delimiter = ',')]
     workload: Vec<Workload>,
+    /// Where the chart goes, after a run of every workload
+    #[arg(long, value_name = "FILE", default_value = "docs/images/peers.svg")]
+    chart: PathBuf,
 }
 
 struct Metric {
     title: &'static str,
     value: fn(&Measurement) -> f64,
     best: fn(f64, f64) -> f64,
+    /// The backends' own work is in the figure, so only proxies on the same ones compare.
+    needs_same_backends: bool,
 }
 
 const METRICS: [Metric; 3] = [
-    Metric { title: "CPU µs per request", value: |run| run.cpu_us, best: f64::min },
-    Metric { title: "requests a second", value: |run| run.requests_per_second, best: f64::max },
-    Metric { title: "p99 in ms", value: |run| run.p99_ms, best: f64::min },
+    Metric {
+        title: "CPU µs per request",
+        value: |run| run.cpu_us,
+        best: f64::min,
+        needs_same_backends: false,
+    },
+    Metric {
+        title: "requests a second",
+        value: |run| run.requests_per_second,
+        best: f64::max,
+        needs_same_backends: true,
+    },
+    Metric {
+        title: "p99 in ms",
+        value: |run| run.p99_ms,
+        best: f64::min,
+        needs_same_backends: true,
+    },
 ];
 
 pub fn run(options: &Options, rounds: Rounds) -> Result<()> {
     let _core = OneCore::pin()?;
-    eprintln!("peers: starting the servers and writing the data");
-    let cluster = Cluster::start();
-    let plain = [Redis::start(), Redis::start(), Redis::start()];
-    let (mut contenders, mut running) = (Vec::new(), Vec::new());
-    let (mut versions, mut missing) = (Vec::new(), Vec::new());
-    for peer in Peer::ALL {
-        let Some(program) = peer.find() else {
-            missing.push(format!("{} (no `{}` on PATH)", peer.name(), peer.program_name()));
-            continue;
-        };
-        versions.push(format!("{} {}", peer.name(), machine::version(&program)?));
-        let backends = if peer.speaks_cluster() { &cluster.nodes[..] } else { &plain };
-        let proxy = peer.start(&program, backends)?;
-        let (port, process) = (proxy.port.number, proxy.process.id());
-        let contender = Contender { name: peer.name(), port, process, backends, tenant: None };
-        if !peer.speaks_cluster() {
-            workload::fill(&mut contender.client()).context(peer.name())?;
-        }
-        contenders.push(contender);
-        running.push(proxy);
-    }
-    let respool = Proxy::to(&cluster.addresses()).workers(1).upgrades(false).start();
-    workload::fill(&mut respool.client()).context("respool")?;
-    contenders.push(Contender::of("respool", &respool, &cluster.nodes)?);
-
-    let mut results = Vec::new();
+    let lineup = Lineup::start()?;
+    let (contenders, mut results) = (lineup.contenders()?, Vec::new());
     for &workload in Workload::value_variants() {
         if options.workload.is_empty() || options.workload.contains(&workload) {
             eprintln!("peers: {}", workload.title());
             results.push((workload, compare(&contenders, workload, rounds)?));
         }
     }
-
-    let list = |names: &[String]| if names.is_empty() { "none".into() } else { names.join(", ") };
     println!(
         "\n### Beside other proxies\n\nEverything on one core, one worker, {CLIENTS} clients. \
-         Medians of {} runs of about {} s. Peers: {}. Missing: {}.",
-        rounds.rounds,
-        rounds.seconds,
-        list(&versions),
-        list(&missing),
+         Medians of {} runs of about {} s. {}",
+        rounds.rounds, rounds.seconds, lineup.description,
     );
     METRICS.iter().for_each(|metric| table(metric, &contenders, &results).print());
+
+    if options.workload.is_empty() {
+        let names = Vec::from_iter(contenders[..contenders.len() - 1].iter().map(|it| it.name));
+        let cpu = |(workload, runs): &(Workload, Runs)| {
+            (workload.title(), medians(runs, |run| run.cpu_us))
+        };
+        let svg = chart::draw(&names, &Vec::from_iter(results.iter().map(cpu)));
+        std::fs::write(&options.chart, svg)
+            .with_context(|| format!("cannot write {}", options.chart.display()))?;
+        eprintln!("peers: the chart is in {}", options.chart.display());
+    }
     Ok(())
 }
 
 fn table(metric: &Metric, contenders: &[Contender], results: &[(Workload, Runs)]) -> Table {
+    let peers = contenders.len() - 2;
+    let shares = match metric.needs_same_backends {
+        true => ["÷ best on the cluster", "÷ twemproxy, plain servers"],
+        false => ["÷ best peer", "÷ twemproxy, plain servers"],
+    };
     let names = contenders.iter().map(|contender| contender.name);
-    let mut table =
-        Table::new(metric.title, names.chain(["respool ÷ best peer"]).map(String::from));
+    let mut table = Table::new(metric.title, names.chain(shares).map(String::from));
     for (workload, runs) in results {
-        let median = |runs: &Vec<_>| Samples::from_iter(runs.iter().map(metric.value)).median();
-        let medians = Vec::from_iter(runs.iter().map(median));
-        let (respool, peers) = medians.split_last().expect("respool always runs");
-        let best = peers.iter().copied().reduce(metric.best);
-        let share = best.map_or("no peer".into(), |best| format!("{:.2}", respool / best));
-        table.row(workload.title(), medians.iter().copied().map(figure).chain([share]));
+        let medians = medians(runs, metric.value);
+        let share = |ours: usize, any_backends: bool| {
+            let same =
+                |peer: &usize| std::ptr::eq(contenders[*peer].backends, contenders[ours].backends);
+            let rivals = (0..peers).filter(|peer| any_backends || same(peer));
+            let best = rivals.map(|peer| medians[peer]).reduce(metric.best);
+            best.map_or("no peer".into(), |best| format!("{:.2}", medians[ours] / best))
+        };
+        let shares = [share(peers, !metric.needs_same_backends), share(peers + 1, false)];
+        table.row(workload.title(), medians.iter().copied().map(figure).chain(shares));
     }
     table
 }

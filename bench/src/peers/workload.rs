@@ -7,7 +7,7 @@ use respool_tests::{Client, Redis, Value};
 use crate::measure::{Load, RANDOM};
 
 const KEYS: usize = 100_000;
-const VALUE_BYTES: usize = 430;
+pub const VALUE_BYTES: usize = 430;
 const MGET_KEYS: usize = 50;
 const LIST_ITEMS: usize = 300;
 /// As long as the items of redis-benchmark's own LRANGE test.

@@ -7,8 +7,8 @@ use respool_tests::{Cluster, Proxy};
 
 use self::documents::{Access, Documents};
 use crate::machine::OneCore;
-use crate::measure::{CLIENTS, Contender, PASSWORD, Rounds, compare};
-use crate::report::{Samples, Table, figure};
+use crate::measure::{CLIENTS, Contender, PASSWORD, Rounds, compare, medians};
+use crate::report::{Table, figure};
 
 const SMALL: Documents = Documents { title: "430 bytes", bytes: 430, count: 20_000, pipeline: 16 };
 const LARGE: Documents = Documents { title: "16 KiB", bytes: 16 << 10, count: 1000, pipeline: 1 };
@@ -58,9 +58,7 @@ fn tenant(name: &str, settings: &str) -> String {
 
 /// Each contender's median, in microseconds per request.
 fn cpu_us(contenders: &[Contender], access: Access, rounds: Rounds) -> Result<Vec<f64>> {
-    let runs = compare(contenders, access, rounds)?;
-    let samples = runs.iter().map(|runs| Samples::from_iter(runs.iter().map(|run| run.cpu_us)));
-    Ok(samples.map(|samples| samples.median()).collect())
+    Ok(medians(&compare(contenders, access, rounds)?, |run| run.cpu_us))
 }
 
 fn cost_of_checks(contenders: &[Contender; 2], rounds: Rounds) -> Result<Table> {

@@ -7,6 +7,8 @@ use anyhow::{Context, Result, ensure};
 use respool_tests::process::PATIENCE;
 use respool_tests::{Cluster, Proxy, Value, encode, wait_until};
 
+const LARGE_BYTES: usize = 100_000;
+
 /// Unlike the harness's client, it takes one descriptor and keeps no buffer.
 struct Connection(TcpStream);
 
@@ -34,7 +36,7 @@ impl Connection {
     }
 }
 
-/// Each has sent a GET. A quarter also have a name, and another quarter speak RESP3.
+/// Each has written and read a large value. A quarter also have a name, and another quarter speak RESP3.
 pub struct Idle(Vec<Connection>);
 
 fn name_of(number: usize) -> Option<String> {
@@ -47,6 +49,7 @@ fn speaks_resp3(number: usize) -> bool {
 
 impl Idle {
     pub fn open(proxy: &Proxy, count: usize) -> Result<Self> {
+        let large = "x".repeat(LARGE_BYTES);
         let open = |number| -> Result<_> {
             let mut connection = Connection::open(proxy)?;
             if let Some(name) = name_of(number) {
@@ -55,7 +58,9 @@ impl Idle {
             if speaks_resp3(number) {
                 connection.run("HELLO 3")?;
             }
-            connection.run(&format!("GET absent:{number}"))?;
+            connection.run(&format!("SET large:{} {large}", number % 64))?;
+            let value = connection.run(&format!("GET large:{}", number % 64))?;
+            ensure!(value.bytes().len() == LARGE_BYTES, "the value has changed");
             Ok(connection)
         };
         let open =

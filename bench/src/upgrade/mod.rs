@@ -27,19 +27,19 @@ const SPARE_FILES: u64 = 200;
 #[group(skip)]
 pub struct Options {
     /// Idle connections
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = value_parser!(u16).range(1..=25_000))]
+    #[arg(long, value_name = "N", default_value_t = 15_000, value_parser = value_parser!(u16).range(1..=25_000))]
     connections: u16,
     /// Upgrades, for each number of workers
     #[arg(long, value_name = "N", default_value_t = 300, value_parser = value_parser!(u16).range(1..=4000))]
     upgrades: u16,
-    /// Add 1,000 clients that are blocked or subscribed
-    #[arg(long)]
-    waiting: bool,
+    /// Further clients, half of them blocked and half subscribed
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u16).range(0..=2000))]
+    waiting: u16,
 }
 
 impl Options {
     fn waiting_clients(&self) -> usize {
-        if self.waiting { 1000 } else { 0 }
+        self.waiting.into()
     }
 
     /// A waiting client can take a link of its own.
@@ -92,6 +92,8 @@ fn measure(workers: usize, options: &Options) -> Result<Outcome> {
     let first = Idle::open(&proxy, 32)?;
     let empty_bytes = memory_bytes();
     let idle = Idle::open(&proxy, options.connections.into())?;
+    // The buffers that the values passed through are kept for reuse for a second.
+    sleep(Duration::from_secs(2));
     let bytes_per_connection = (memory_bytes() - empty_bytes) / f64::from(options.connections);
     let waiting = Waiting::open(&proxy, &cluster, options.waiting_clients())?;
 
