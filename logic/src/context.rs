@@ -1,6 +1,8 @@
 //! All that handling one client needs, apart from the client.
 
-use respool_abi::{Placement, Shell};
+use std::ops::Range;
+
+use respool_abi::{BufferId, Placement, Shell};
 
 use crate::backends::pool::Pool;
 use crate::backends::{Backends, PoolId};
@@ -10,6 +12,7 @@ use crate::clients::entry::Entry;
 use crate::commands::{Command, CommandTable};
 use crate::config::{CacheRules, Config, Routes};
 use crate::flow::dispatch::Lanes;
+use crate::handlers::bundle;
 use crate::metrics::Metrics;
 use crate::plugins::Plugins;
 use crate::protocol::request::{Request, RequestScanner};
@@ -142,6 +145,9 @@ pub struct Scratch {
     /// The target and argument index of each key of a request.
     pub keys: Vec<(Target, u32)>,
     pub offsets: Vec<usize>,
+    pub bundled: Vec<bundle::Key>,
+    /// Where the value of each key of a bundled request is.
+    pub spans: Vec<(BufferId, Range<usize>)>,
 }
 
 impl Scratch {

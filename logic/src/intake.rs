@@ -163,13 +163,14 @@ fn take_requests(
             limits.request
         };
         match scanner.scan(&input[at..], &mut client.progress, limits) {
-            Ok(Some((request, length))) => match handlers::handle(cx, client, &request) {
-                Ok(()) => at += length,
-                Err(stall) => {
+            Ok(Some((request, length))) => {
+                client.input_ends_here = at + length == input.len();
+                if let Err(stall) = handlers::handle(cx, client, &request) {
                     client.stall = stall;
                     return at;
                 }
-            },
+                at += length;
+            }
             Ok(None) => return at,
             Err(error) => {
                 cx.shell.log(Level::Debug, &format!("closing a client: {error}"));

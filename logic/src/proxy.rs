@@ -10,7 +10,7 @@ use serde_bytes::ByteBuf;
 use crate::backends::link::Role;
 use crate::backends::upkeep::{self, Finding};
 use crate::backends::{Backends, names};
-use crate::cache::Cache;
+use crate::cache::{self, Cache};
 use crate::clients::Clients;
 use crate::commands::CommandTable;
 use crate::config::Config;
@@ -315,6 +315,7 @@ fn tick(cx: &mut Context, clients: &mut Clients) {
         replies::lose(cx, clients, conn, "it has stopped answering");
     }
     cx.cache.tick(&cx.config.watched, cx.backends, cx.shell, cx.now_us);
+    cache::counts::publish_sizes(cx);
     if cx.placement.worker == 0 {
         cx.sampler.poll(&cx.config.tenants, cx.backends, cx.shell, cx.now_us);
         process::poll(cx);

@@ -88,6 +88,9 @@ pub struct Ticket {
     /// Replies that come before the one that counts: `ASKING`'s, `MULTI`'s and each `QUEUED`.
     #[serde(rename = "s", skip_serializing_if = "is_default")]
     pub skip: u32,
+    /// Replies after the first that are taken together with it.
+    #[serde(rename = "m", skip_serializing_if = "is_default")]
+    pub more_replies: u16,
     #[serde(rename = "e", skip_serializing_if = "is_default")]
     pub errand: Errand,
     /// No request was written for it. It takes the reply of the fill before it.

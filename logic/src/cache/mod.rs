@@ -6,6 +6,7 @@
 //!
 //! Only the links are parked. A swap empties the cache.
 
+pub mod counts;
 mod store;
 mod trackers;
 
@@ -35,6 +36,10 @@ pub struct Cache {
     stores: Vec<Store>,
     #[serde(skip)]
     emptied: Vec<Store>,
+    #[serde(skip)]
+    counts: Vec<Option<counts::Counts>>,
+    #[serde(skip)]
+    has_published: bool,
 }
 
 struct Fill {
@@ -51,10 +56,6 @@ impl Cache {
     #[inline]
     pub fn get(&mut self, rules: &CacheRules, key: &[u8], request: &[u8]) -> Option<&Slot> {
         self.stores.get_mut(rules.index)?.get(key, request)
-    }
-
-    pub fn bytes(&self, rules: &CacheRules) -> usize {
-        self.stores.get(rules.index).map_or(0, |store| store.bytes)
     }
 
     /// Notes a fill that the caller sends over `link`. Returns the number for its tickets.
@@ -117,15 +118,19 @@ impl Cache {
         }
     }
 
-    /// Takes a tracker's push, and calls `removed` with the index of each cache that lost a key.
-    pub fn invalidate(&mut self, watched: &Watched, push: Frame, mut removed: impl FnMut(usize)) {
+    /// Takes a tracker's push.
+    pub fn invalidate(&mut self, watched: &Watched, push: Frame) {
         if !push.item(1).0.starts_with(b"*") {
             return self.empty();
         }
         for key in push.item(1).items().filter_map(Frame::bytes) {
             for &index in watched.caches_of(key) {
                 if self.stores.get_mut(index).is_some_and(|store| store.remove(key)) {
-                    removed(index);
+                    self.counts
+                        .get(index)
+                        .into_iter()
+                        .flatten()
+                        .for_each(|it| it.invalidations.add(1));
                 }
             }
         }

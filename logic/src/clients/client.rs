@@ -87,6 +87,9 @@ pub struct Client {
     /// Nothing has happened to it since the last look for clients to freeze.
     #[serde(skip)]
     pub resting: bool,
+    /// Nothing has arrived behind the request that is being taken in.
+    #[serde(skip)]
+    pub input_ends_here: bool,
     #[serde(skip)]
     pub progress: Progress,
     /// What the shell was last told, if this instance has told it.

@@ -49,10 +49,12 @@ pub mod mark {
     pub const URGENT: Marks = 1 << 15;
     /// It goes over a link of the tenant's script user.
     pub const AS_SCRIPT_USER: Marks = 1 << 16;
+    /// Several reads for one node, with their replies in one piece. It is never sent again.
+    pub const BUNDLE: Marks = 1 << 17;
     /// The reply is for a plugin's next step, not for the client.
-    pub const CAPTURED: Marks = 1 << 24;
+    pub const CAPTURED: Marks = 1 << 18;
     /// It goes over a RESP2 link, though the client speaks RESP3.
-    pub const IN_RESP2: Marks = 1 << 25;
+    pub const IN_RESP2: Marks = 1 << 19;
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -141,6 +143,10 @@ pub struct KeyByKey {
 pub enum Gather {
     /// For `Values`, `request` has each key's part as four bytes.
     Split(SplitMerge),
+    /// `request` has, as two bytes each, the keys' places in the order sent, and then the request.
+    Bundle {
+        keys: u16,
+    },
     Shards(ShardMerge),
     Scan {
         shard: u32,

@@ -23,6 +23,8 @@ pub(super) struct CacheTable {
 pub struct CacheRules {
     /// Its place among the config's caches.
     pub index: usize,
+    /// The tenant, as the metrics name it.
+    pub owner: String,
     /// For stored names, so with the tenant's prefix.
     patterns: Vec<Vec<u8>>,
     /// Of all workers together.
@@ -38,7 +40,12 @@ impl CacheRules {
 }
 
 impl CacheTable {
-    pub(super) fn check(&self, prefix: &[u8], reading: Reading) -> Result<CacheRules, String> {
+    pub(super) fn check(
+        &self,
+        owner: &str,
+        prefix: &[u8],
+        reading: Reading,
+    ) -> Result<CacheRules, String> {
         let keys = self.keys.get_ref();
         if !(1..=MAX_PATTERNS).contains(&keys.len()) {
             let example = "such as [\"config:*\"]";
@@ -50,6 +57,7 @@ impl CacheTable {
         let own = keys.iter().map(|pattern| pattern.strip_prefix('~').unwrap_or(pattern));
         Ok(CacheRules {
             index: 0,
+            owner: owner.into(),
             patterns: own.map(|pattern| [prefix, pattern.as_bytes()].concat()).collect(),
             max_bytes: self.max_size.map_or(DEFAULT_MAX_BYTES, |size| size.0),
             max_age_us: self.max_age.map_or(DEFAULT_MAX_AGE_US, |age| age.0.as_micros() as u64),

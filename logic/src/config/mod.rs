@@ -155,7 +155,8 @@ impl Config {
                 reading.error(cache, "with tenants, give each its own: cache = { keys = [...] }")
             );
         }
-        let mut cache = cache.map(|table| table.get_ref().check(&[], reading)).transpose()?;
+        let mut cache =
+            cache.map(|table| table.get_ref().check("default", &[], reading)).transpose()?;
         let caches = tenants.iter_mut().filter_map(|it| Some((it.cache.as_mut()?, &it.routes)));
         Ok(Self {
             watched: Watched::of(caches.chain(cache.as_mut().map(|cache| (cache, &routes)))),

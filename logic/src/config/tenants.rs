@@ -193,7 +193,11 @@ impl TenantTable {
             quota: self.quota.map(|size| size.0 as u64),
             compression: self.compression.as_ref().map(|table| table.check(reading)).transpose()?,
             script_user: script_user.map(|user| stamp(&(name.get_ref(), user)).max(1)),
-            cache: self.cache.as_ref().map(|table| table.check(&prefix, reading)).transpose()?,
+            cache: self
+                .cache
+                .as_ref()
+                .map(|table| table.check(name.get_ref(), &prefix, reading))
+                .transpose()?,
             scope: stamp(&(name.get_ref(), stamps.place)),
             meters: Default::default(),
             allow_from,

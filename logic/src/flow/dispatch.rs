@@ -50,19 +50,31 @@ pub enum Way {
 pub fn submit(cx: &mut Context, client: &mut Client, mut entry: Entry, request: &[u8]) {
     entry.request = cx.shell.hold(request);
     client.alone |= request.len() > LARGE_REQUEST_BYTES;
-    if let Some(conn) = open_link(cx, client, &entry)
-        && let Some(link) = cx.backends.links.get_mut(conn)
-    {
-        (entry.link, entry.sent_us) = (conn, cx.now_us);
-        let skip = entry.skip;
-        let number = client.queue.push(entry);
-        link.expect(Ticket { client: client.conn(), number, skip, ..Ticket::default() }, cx.now_us);
-        link.uncounted_bytes += request.len();
-        cx.shell.write(conn, request);
+    if let Some(conn) = open_link(cx, client, &entry) {
+        send_now(cx, client, entry, Ticket::default(), conn, request);
     } else {
         (entry.state, client.clear_epoch) = (State::Waiting, 0);
         client.queue.push(entry);
     }
+}
+
+/// `conn` is what `open_link` gave for the entry.
+#[inline]
+pub fn send_now(
+    cx: &mut Context,
+    client: &mut Client,
+    mut entry: Entry,
+    ticket: Ticket,
+    conn: ConnId,
+    request: &[u8],
+) {
+    (entry.link, entry.sent_us) = (conn, cx.now_us);
+    let (skip, number) = (entry.skip, client.queue.push(entry));
+    if let Some(link) = cx.backends.links.get_mut(conn) {
+        link.expect(Ticket { client: client.conn(), number, skip, ..ticket }, cx.now_us);
+        link.uncounted_bytes += request.len();
+    }
+    cx.shell.write(conn, request);
 }
 
 /// The link on which a new request can go at once, if nothing is in its way.

@@ -30,7 +30,8 @@ pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input:
         if at == input.len() {
             break;
         }
-        let Ok((length, complete)) = link.scanner.scan(&input[at..]) else {
+        let replies = 1 + link.tickets.front().map_or(0, |ticket| ticket.more_replies);
+        let Ok((length, complete)) = link.scanner.scan_several(&input[at..], replies) else {
             lose(cx, clients, conn, "it sent something that is not RESP");
             break;
         };
@@ -129,7 +130,9 @@ fn handle_reply(cx: &mut Context, clients: &mut Clients, conn: ConnId, meter: Me
             && entry.trouble.is_none()
             && !entry.has(mark::PROBES | mark::WATCHES | mark::WATCHED)
     });
-    if ordinary && kind != Some(b'-') && skipped_error.is_none() && client.retrying.is_empty() {
+    // A bundle's gather sees to its errors.
+    let ordinary = ordinary && (kind != Some(b'-') || entry.is_some_and(|it| it.has(mark::BUNDLE)));
+    if ordinary && skipped_error.is_none() && client.retrying.is_empty() {
         trip::complete_as(cx, client, ticket.number, reply, Answer { bytes, error: None });
     } else {
         handle_unusual(cx, client, ticket.number, place, reply, skipped_error);
@@ -275,8 +278,16 @@ fn handle_errand(
             cx.cache.end_fill(ticket.number, reply);
             let is_shared =
                 |cx: &Context| cx.backends.links.get(conn)?.tickets.front().map(|it| it.shares);
+            // The backend has answered once, however many share it.
+            let mut meter = Some(Meter::of(cx, place));
             while is_shared(cx) == Some(true) {
-                handle_reply(cx, clients, conn, Reply::Bytes(reply.0));
+                handle_reply(
+                    cx,
+                    clients,
+                    conn,
+                    meter.take().unwrap_or(Meter::NONE),
+                    Reply::Bytes(reply.0),
+                );
             }
         }
         (Errand::TrackerPing, None) => cx.cache.trackers.answered(place),
@@ -301,7 +312,7 @@ fn handle_unasked(cx: &mut Context, clients: &mut Clients, conn: ConnId, reply: 
     } else if !frame.starts_with(b">") {
         lose(cx, clients, conn, "it sent a reply that nothing asked for");
     } else if link.role == Role::Tracker {
-        cx.cache.invalidate(&cx.config.watched, Frame(&frame), |_| {});
+        cx.cache.invalidate(&cx.config.watched, Frame(&frame));
     } else if cx.backends.node(link.place).kind == NodeKind::Sentinel {
         groups::handle_announcement(cx.backends, cx.shell, link.place, Frame(&frame));
     } else if let Some(client) = clients.touch(cx.shell, link.borrower) {

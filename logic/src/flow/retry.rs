@@ -307,6 +307,10 @@ pub fn link_lost(
         fail_overtaken(cx, client, ticket.number);
         return fail(cx, client, ticket.number, true, cause);
     }
+    if entry.has(mark::BUNDLE) {
+        meters::count(cx, from, Count::Retries);
+        return finish(cx, client, ticket.number, Reply::Bytes(b"-ERR the link broke\r\n"));
+    }
     let trouble = entry.trouble();
     trouble.not_before_us = cx.now_us + (backoff_us << trouble.lost_links);
     (trouble.lost_links, trouble.asked_to, trouble.cause) =

@@ -5,7 +5,7 @@ use respool_abi::Host;
 use super::errors::Outcome;
 use super::{forward, tenancy};
 use crate::backends::link::{Errand, Ticket};
-use crate::cache::{Content, Slot};
+use crate::cache::{Content, Slot, counts};
 use crate::clients::Client;
 use crate::clients::entry::Entry;
 use crate::commands::{Command, Handler, flags};
@@ -58,7 +58,9 @@ pub fn serve(
     let target = cx.target_of(request.arg(1));
     let owner = cx.backends.owner(target.0, target.1);
     let trusted = owner.is_some_and(|it| cx.cache.trackers.is_trusted(cx.backends, it, cx.now_us));
+    let counts = counts::of(cx, rules);
     if !trusted || !own_writes_are_done(cx, client) {
+        counts.misses.add(1);
         return None;
     }
     cx.with_buffer(|cx, variant| {
@@ -66,8 +68,10 @@ pub fn serve(
         variant.extend(profile.database.to_le_bytes().into_iter().chain([profile.resp3.into()]));
         variant.extend_from_slice(request.bytes);
         if hit(cx, rules, client, command, (request.arg(1), variant)) {
+            counts.hits.add(1);
             return Some(Ok(()));
         }
+        counts.misses.add(1);
         if let Err(error) = tenancy::limit_pool(cx, command, request) {
             return Some(Err(error));
         }
@@ -135,6 +139,7 @@ fn miss(
         }
         cx.shell.write(link.conn, &encoded(|out| out.command(&[b"PTTL", key])));
         cx.shell.write(link.conn, request.bytes);
+        link.uncounted_bytes += request.bytes.len();
         link.tickets.len() - 1
     });
     (entry.request, entry.link, entry.sent_us) =

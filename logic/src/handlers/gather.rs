@@ -5,8 +5,8 @@ use respool_abi::Host;
 use super::errors::{Error, Outcome};
 use super::tenancy::walk;
 use super::{
-    admin, client_list, connection, info, keyspace, plugin, scripting, server_config, split,
-    subscriptions, tracking, transaction,
+    admin, bundle, client_list, connection, info, keyspace, plugin, scripting, server_config,
+    split, subscriptions, tracking, transaction,
 };
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Gather, Reply, mark};
@@ -33,6 +33,7 @@ pub fn deliver_all(cx: &mut Context, client: &mut Client) -> bool {
                 out.error(text);
             }
             if entry.filter != Filter::None
+                && !out.is_empty()
                 && (entry.filter != Filter::Values || filter::may_be_packed(out))
             {
                 filter::apply(
@@ -66,6 +67,9 @@ fn finish(
     out: &mut Vec<u8>,
 ) -> Outcome {
     let Some(gather) = entry.gather else { return Ok(()) };
+    if let Gather::Bundle { keys } = gather {
+        return bundle::merge(cx, client, entry, keys, parts, out);
+    }
     let failure = failure(cx, parts);
     if let Gather::Split(merge) = gather {
         return failure.map(|()| split::merge(cx, merge, entry, parts, out));
@@ -77,7 +81,7 @@ fn finish(
     let first = replies.first().copied().unwrap_or_default();
     let request = || Frame(&context).items().filter_map(Frame::bytes).collect::<Vec<_>>();
     match gather {
-        Gather::Split(_) | Gather::Pass => out.extend_from_slice(first.0),
+        Gather::Split(_) | Gather::Bundle { .. } | Gather::Pass => out.extend_from_slice(first.0),
         Gather::Walk => walk::advance(cx, client, failure, &replies, out)?,
         Gather::Shards(ShardMerge::AnySuccess) => {
             out.extend_from_slice(keyspace::any_success(&replies).0)

@@ -1,6 +1,7 @@
 //! What each kind of command does. [`handle`] finds the command and hands it to its module.
 
 pub mod admin;
+pub mod bundle;
 mod cached;
 pub mod client_list;
 mod cluster_view;

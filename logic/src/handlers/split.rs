@@ -3,7 +3,7 @@
 use respool_abi::Host;
 
 use super::errors::{self, Outcome};
-use super::forward;
+use super::{bundle, forward};
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Gather, mark};
 use crate::commands::{Command, SplitMerge};
@@ -19,10 +19,27 @@ pub fn run(
     request: &Request,
     merge: SplitMerge,
 ) -> Outcome {
-    let words_per_key = if merge == SplitMerge::AllOk { 2 } else { 1 };
-    if !cx.is_sharded() || request.len() == 1 + words_per_key {
+    if !cx.is_sharded() || request.len() == 1 + words_per_key(merge) {
         return forward::to_its_slot(cx, client, command, request);
     }
+    if merge == SplitMerge::Values && bundle::try_send(cx, client, command, request) {
+        return Ok(());
+    }
+    by_slot(cx, client, command, request, merge)
+}
+
+fn words_per_key(merge: SplitMerge) -> usize {
+    if merge == SplitMerge::AllOk { 2 } else { 1 }
+}
+
+pub fn by_slot(
+    cx: &mut Context,
+    client: &mut Client,
+    command: &Command,
+    request: &Request,
+    merge: SplitMerge,
+) -> Outcome {
+    let words_per_key = words_per_key(merge);
     if !(request.len() - 1).is_multiple_of(words_per_key) {
         return Err(errors::wrong_arity(command.name));
     }

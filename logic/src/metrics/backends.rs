@@ -42,6 +42,8 @@ pub fn table(placement: Placement) -> Table {
 pub struct Meter(Option<&'static [AtomicU64; WIDTH]>);
 
 impl Meter {
+    pub const NONE: Self = Self(None);
+
     #[inline]
     pub fn of(cx: &mut Context, place: Place) -> Self {
         cx.backends.node(place).meter.unwrap_or_else(|| Self::find(cx, place))

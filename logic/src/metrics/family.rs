@@ -42,7 +42,6 @@ impl Tally {
 
     /// For a gauge. The value outlives the instance.
     #[inline]
-    #[allow(dead_code)]
     pub fn set(self, value: u64) {
         self.0.inspect(|cell| cell.store(value, Relaxed));
     }
@@ -63,7 +62,6 @@ impl Family {
         Self { name, kind: "counter", labels, help }
     }
 
-    #[allow(dead_code)]
     pub const fn gauge(name: &'static str, labels: Names, help: &'static str) -> Self {
         Self { name, kind: "gauge", labels, help }
     }
@@ -88,6 +86,14 @@ impl Family {
             cache.insert(key.as_slice().into(), tally);
             tally
         })
+    }
+
+    /// Sets this worker's part of every series to zero.
+    pub fn clear(&self, cx: &mut Context) {
+        let table = table_of(cx, self.name);
+        for number in 1..=table.directory.count(cx.shell) {
+            Tally(table.row(cx.shell, number).map(|[cell]| cell)).set(0);
+        }
     }
 
     #[cold]

@@ -29,7 +29,7 @@ mod words;
 
 use respool_abi::Placement;
 
-pub use self::family::Family;
+pub use self::family::{Family, Tally};
 #[allow(unused_imports)]
 pub use self::health::readiness;
 pub use self::render::render;

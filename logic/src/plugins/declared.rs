@@ -23,7 +23,7 @@ pub struct Declared {
     pub summary: String,
 }
 
-pub fn is_plain(name: &str) -> bool {
+fn is_plain(name: &str) -> bool {
     let is_allowed = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'_' | b'-');
     (1..=MAX_NAME_BYTES).contains(&name.len()) && name.bytes().all(is_allowed)
 }

@@ -7,7 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use respool_abi::{Host, Level, Shell};
 
 use super::Plugin;
+use crate::context::Context;
+use crate::metrics::Family;
 
+const ALL_PANICS: Family =
+    Family::counter("respool_plugin_panics_total", &["plugin"], "Panics in plugins.");
 const PANICS_TO_DISABLE: u64 = 5;
 const WINDOW_US: u64 = 60_000_000;
 
@@ -31,7 +35,9 @@ impl Plugin {
         self.cell(shell, PANICS).map_or(0, |cell| cell.load(Relaxed))
     }
 
-    pub fn note_panic(&self, shell: &mut Shell, now_us: u64, message: &str) {
+    pub fn note_panic(&self, cx: &mut Context, message: &str) {
+        ALL_PANICS.with(cx, &[&self.name]).add(1);
+        let (shell, now_us) = (&mut *cx.shell, cx.now_us);
         shell.log(Level::Error, &format!("plugin {}: {message}", self.name));
         let earlier = self.cell(shell, PANICS).map_or(0, |cell| cell.fetch_add(1, Relaxed));
         let oldest = self.cell(shell, TIMES + (earlier % KEPT_TIMES) as usize);

@@ -6,7 +6,10 @@ use respool_abi::{Host, Level, PluginHost, SharedRecord};
 
 use super::Plugin;
 use crate::context::Context;
+use crate::metrics::Family;
 
+const EVENTS: Family =
+    Family::counter("respool_plugin_events_total", &["plugin", "name"], "What plugins count.");
 const MAX_LOG_BYTES: usize = 4096;
 const MAX_NAME_BYTES: usize = 256;
 /// A value is copied whole each time that it is read.
@@ -33,7 +36,7 @@ impl PluginHost for Services<'_, '_, '_> {
     }
 
     fn count(&mut self, name: &str, amount: u64) {
-        let _ = (name, amount);
+        EVENTS.with(self.cx, &[&self.plugin.name, name]).add(amount);
     }
 
     fn load(&mut self, name: &str) -> SharedRecord {

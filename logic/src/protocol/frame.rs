@@ -17,6 +17,15 @@ impl<'a> Frame<'a> {
         }
     }
 
+    /// If an array starts here, its number of items and what follows its header.
+    #[inline]
+    pub fn array_start(input: &'a [u8]) -> Option<(usize, &'a [u8])> {
+        match (input.first()?, header(input, 1)) {
+            (b'*', Header::Whole(count @ 0.., start)) => Some((count as usize, &input[start..])),
+            _ => None,
+        }
+    }
+
     pub fn error(self) -> Option<&'a [u8]> {
         self.line(b'-')
     }

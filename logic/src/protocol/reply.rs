@@ -27,9 +27,15 @@ impl ReplyScanner {
     /// whether the reply is complete.
     #[inline]
     pub fn scan(&mut self, input: &[u8]) -> Result<(usize, bool), BadReply> {
+        self.scan_several(input, 1)
+    }
+
+    /// Like `scan`, but a reply that starts here is taken to be `count` replies long.
+    #[inline]
+    pub fn scan_several(&mut self, input: &[u8], count: u16) -> Result<(usize, bool), BadReply> {
         let Self { mut values_left, mut bytes_left, mut in_line } = *self;
         if *self == Self::default() {
-            values_left = 1;
+            values_left = count.into();
         }
         let mut at = 0;
         let complete = loop {

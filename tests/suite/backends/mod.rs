@@ -1,5 +1,6 @@
 //! Backends of every kind, and what clients see when they move, fail and stall.
 
+mod bundles;
 mod chaos;
 mod edges;
 mod failures;

@@ -120,3 +120,26 @@ fn a_reload_changes_the_patterns_and_a_bad_table_is_refused() {
     proxy.reload().unwrap();
     wait_until("the tracking links are closed", || redis.info("tracking_clients") == "0");
 }
+
+#[test]
+fn the_metrics_count_hits_misses_invalidations_and_bytes() {
+    let redis = Redis::start();
+    let proxy = caching(&[redis.address()]).upgrades(false).start();
+    let (mut client, mut admin) = (proxy.client(), proxy.client());
+    let mut metric = |name: &str| -> u64 {
+        let (page, start) =
+            (admin.run("PROXY METRICS"), format!("respool_cache_{name}{{tenant=\"default\"}} "));
+        page.text().lines().find_map(|line| line.strip_prefix(&start)).unwrap().parse().unwrap()
+    };
+    warm(&mut client, "GET hot:k", || redis.calls("get"));
+    let before = metric("hits_total") + metric("misses_total");
+    client.pipeline(&["GET hot:k", "GET hot:k", "GET hot:new", "GET cold"]);
+    assert_eq!(metric("hits_total") + metric("misses_total"), before + 3);
+    assert!(metric("hits_total") > 0 && metric("misses_total") >= redis.calls("get") - 1);
+    redis.client().ok("SET hot:k v");
+    wait_until("the change is counted", || {
+        metric("invalidations_total") == 1 && metric("bytes") > 0
+    });
+    proxy.upgrade();
+    wait_until("the emptied cache is counted", || metric("bytes") == 0);
+}

@@ -170,3 +170,25 @@ fn command_describes_it() {
         client.run("COMMAND GETKEYS trial.keep a 1").assert_error(&["no key arguments"]);
     }
 }
+
+#[test]
+fn it_counts_once_in_the_metrics_whatever_it_calls() {
+    let redis = Redis::start();
+    let mut proxy = with_trial(&[redis.address()]).start();
+    proxy.expects_errors = true;
+    let mut client = proxy.client();
+    client.pipeline(&["TRIAL.CHAIN k 5", "TRIAL.CHAIN k 5", "TRIAL.ABOUT", "TRIAL.PANIC later"]);
+    assert_eq!(load(&mut client, "trial.so"), "OK");
+    client.run("TRIAL.ABOUT");
+    let page = client.run("PROXY METRICS");
+    for line in [
+        r#"respool_requests_total{tenant="default",command="trial.chain"} 2"#,
+        r#"respool_command_duration_seconds_count{command="trial.chain"} 2"#,
+        r#"respool_errors_total{tenant="default",command="trial.panic",code="ERR"} 1"#,
+        r#"respool_plugin_events_total{plugin="trial-plugin",name="abouts"} 4"#,
+        r#"respool_plugin_panics_total{plugin="trial-plugin"} 1"#,
+    ] {
+        assert!(page.text().lines().any(|found| found == line), "no {line} in:\n{}", page.text());
+    }
+    assert!(!page.text().contains("command=\"incr\""));
+}

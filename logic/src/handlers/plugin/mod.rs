@@ -106,7 +106,7 @@ fn step<'a>(
         resp3: client.resp3(),
     };
     let output = library.step(&input, &mut Services { cx, plugin }).map_err(|message| {
-        plugin.note_panic(cx.shell, cx.now_us, &message);
+        plugin.note_panic(cx, &message);
         fault("panicked; the proxy's log has the cause")
     })?;
     let (calls, state, last) = match output {

@@ -9,7 +9,7 @@ use crate::clients::entry::Reply;
 use crate::commands::{Command, Handler, SplitMerge, flags};
 use crate::context::Context;
 use crate::metrics::requests::User;
-use crate::protocol::frame::Frame;
+use crate::protocol::frame::Items;
 use crate::protocol::request::Request;
 
 pub const LEAST_BIG_BYTES: usize = 1024;
@@ -59,10 +59,15 @@ pub fn note_reply(cx: &mut Context, client: &mut Client, number: u32, reply: Rep
     let Some(board) = board_if_due(cx, bytes) else { return };
     let tenant = cx.tenant_of(client);
     let mut scanner = cx.scratch.scanners.pop().unwrap_or_default();
-    if let Some(entry) = client.queue.entries.get(client.queue.index_of(number))
-        && let Some(stored) = scanner.scan_trusted(cx.shell.buffer(entry.whole_request()))
-        && let Some(command) = cx.commands.find(&stored).or_else(|| cx.learned_command(&stored))
-    {
+    let entry = client.queue.entries.get(client.queue.index_of(number));
+    let requests = entry.map_or(&[][..], |entry| cx.shell.buffer(entry.whole_request()));
+    // A bundle has several of each.
+    for (request, reply) in Items(requests).zip(Items(reply.bytes(cx.shell))) {
+        let Some(stored) = scanner.scan_trusted(request.0) else { break };
+        let Some(command) = cx.commands.find(&stored).or_else(|| cx.learned_command(&stored))
+        else {
+            break;
+        };
         let note = |index, bytes| {
             let key = tenant.map_or(stored.arg(index), |it| it.own_name(stored.arg(index)));
             let tenant = User::of(cx, client).name(cx);
@@ -70,10 +75,9 @@ pub fn note_reply(cx: &mut Context, client: &mut Client, number: u32, reply: Rep
         };
         let mut keys = command.keys.positions(&stored);
         if command.handler == Handler::Split(SplitMerge::Values) {
-            let values = Frame(reply.bytes(cx.shell)).items();
-            keys.zip(values).for_each(|(index, value)| note(index, value.0.len()));
+            keys.zip(reply.items()).for_each(|(index, value)| note(index, value.0.len()));
         } else if let (Some(index), None) = (keys.next(), keys.next()) {
-            note(index, bytes);
+            note(index, reply.0.len());
         }
     }
     cx.scratch.scanners.push(scanner);

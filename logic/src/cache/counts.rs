@@ -1,0 +1,52 @@
+//! The cache in the metrics.
+
+use crate::config::CacheRules;
+use crate::context::Context;
+use crate::metrics::{Family, Tally};
+
+const TENANT: &[&str] = &["tenant"];
+const HITS: Family =
+    Family::counter("respool_cache_hits_total", TENANT, "Reads answered from the cache.");
+const MISSES: Family = Family::counter(
+    "respool_cache_misses_total",
+    TENANT,
+    "Reads of cached keys that waited for a backend.",
+);
+const INVALIDATIONS: Family = Family::counter(
+    "respool_cache_invalidations_total",
+    TENANT,
+    "Cached keys that a backend reported changed.",
+);
+const BYTES: Family = Family::gauge("respool_cache_bytes", TENANT, "Memory in the cache.");
+
+#[derive(Clone, Copy)]
+pub struct Counts {
+    pub hits: Tally,
+    pub misses: Tally,
+    pub invalidations: Tally,
+    pub bytes: Tally,
+}
+
+#[inline]
+pub fn of(cx: &mut Context, rules: &CacheRules) -> Counts {
+    cx.cache.counts.get(rules.index).copied().flatten().unwrap_or_else(|| find(cx, rules))
+}
+
+#[cold]
+fn find(cx: &mut Context, rules: &CacheRules) -> Counts {
+    let [hits, misses, invalidations, bytes] =
+        [HITS, MISSES, INVALIDATIONS, BYTES].map(|family| family.with(cx, &[&rules.owner]));
+    cx.cache.counts.resize(cx.config.watched.caches, None);
+    *cx.cache.counts[rules.index].insert(Counts { hits, misses, invalidations, bytes })
+}
+
+pub fn publish_sizes(cx: &mut Context) {
+    // The last instance's caches have gone, and their tenants may have too.
+    if !std::mem::replace(&mut cx.cache.has_published, true) {
+        BYTES.clear(cx);
+    }
+    for (index, counts) in cx.cache.counts.iter().enumerate() {
+        let bytes = cx.cache.stores.get(index).map_or(0, |store| store.bytes);
+        counts.inspect(|counts| counts.bytes.set(bytes as u64));
+    }
+}
