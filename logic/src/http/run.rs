@@ -23,15 +23,15 @@ pub(super) fn proceed(
 ) -> Step {
     let fed = feed(cx, client, turn, &mut next);
     exchange(client).stage = Stage::Commands { next };
-    match fed {
-        Err(stall) => Step::Stalled(stall),
-        Ok(()) if client.queue.is_empty() => Step::Done(response(cx, client)),
-        // Settling brings the client back here once its queue is empty.
-        Ok(()) => {
-            client.alone = true;
-            Step::Stalled(Stall::Alone)
-        }
-    }
+    let stall = match fed {
+        Ok(()) if client.queue.is_empty() => return Step::Done(response(cx, client)),
+        Ok(()) => Stall::Alone,
+        Err(stall) => stall,
+    };
+    // Settling brings the client back once its queue is empty. Until then, further input must not
+    // cause a large command to be copied and offered again.
+    client.alone |= stall == Stall::Alone;
+    Step::Stalled(stall)
 }
 
 pub fn response(cx: &Context, client: &mut Client) -> Response {

@@ -61,15 +61,18 @@ fn a_client_may_write_all_its_requests_before_it_reads() {
 #[test]
 fn unfinished_and_idle_connections_are_closed() {
     let (redis, proxy) = start("[http]\nrequest_time = '1s'\nidle_time = '1s'");
-    let (silent, mut idle, mut scraper) = (rest(&proxy), rest(&proxy), monitor(&proxy));
-    let (mut in_head, mut in_body, mut running) = (rest(&proxy), rest(&proxy), rest(&proxy));
-    in_head.wire.write(b"GET /ping HT");
-    in_body
-        .wire
-        .write(format!("POST /set/k HTTP/1.1\r\n{USUAL}Content-Length: 2\r\n\r\nv").as_bytes());
+    let having_sent = |mut client: HttpClient, bytes: &str| {
+        client.wire.write(bytes.as_bytes());
+        client
+    };
     redis.client().ok("CLIENT PAUSE 60000 WRITE");
-    running.wire.write(&running.encode("GET", "/incr/n", b""));
-    assert_eq!((idle.get("/ping").status, scraper.get("/healthz").status), (200, 200));
+    let mut running = having_sent(rest(&proxy), &format!("GET /incr/n HTTP/1.1\r\n{USUAL}\r\n"));
+    let mut idle = having_sent(rest(&proxy), &format!("GET /ping HTTP/1.1\r\n{USUAL}\r\n"));
+    let mut scraper = having_sent(monitor(&proxy), "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n");
+    let mut in_head = having_sent(rest(&proxy), "GET /ping HT");
+    let half = format!("POST /set/k HTTP/1.1\r\n{USUAL}Content-Length: 2\r\n\r\nv");
+    let (mut in_body, silent) = (having_sent(rest(&proxy), &half), rest(&proxy));
+    assert_eq!((idle.read().status, scraper.read().status), (200, 200));
 
     for client in [&mut in_head, &mut in_body] {
         client.read().assert_error(408, "http.request_time");
