@@ -8,11 +8,11 @@ macro_rules! script {
     };
 }
 
-pub static ADD: LazyLock<String> = script!("", "open", "commit", "add");
+pub static ADD: LazyLock<String> = script!("", "open", "slots", "commit", "add");
 /// Like SREM, it works when the server is out of memory.
 pub static REMOVE: LazyLock<String> =
-    script!("#!lua flags=allow-oom\n", "open", "commit", "remove");
-pub static CONTAINS: LazyLock<String> = script!("", "open", "contains");
+    script!("#!lua flags=allow-oom\n", "open", "slots", "commit", "remove");
+pub static CONTAINS: LazyLock<String> = script!("", "open", "slots", "contains");
 pub static COUNT: LazyLock<String> = script!("", "open", "count");
 pub static REPLACE: LazyLock<String> = script!("", "replace");
 

@@ -5,24 +5,25 @@ local HALF, PADDING = 2 ^ 32, "\0\0\0\0\0"
 ---@param row string
 ---@param at integer a position in bits
 ---@param bits integer
----@return integer
+---@return number
 local function peek(row, at, bits)
     if bits <= 0 then
         return 0
     end
-    return math.floor(struct.unpack("<I5", row .. PADDING, (at - at % 8) / 8 + 1) / 2 ^ (at % 8)) % 2 ^ bits
+    local window = struct.unpack("<I5", row .. PADDING, math.floor(at / 8) + 1)
+    return math.floor(window / 2 ^ (at % 8)) % 2 ^ bits
 end
 
 -- The caller sees to it that the sum stays within its piece.
 ---@param row string
 ---@param at integer a position in bits
----@param amount integer
+---@param amount number
 ---@return string
 local function bump(row, at, amount)
     if amount == 0 then
         return row
     end
-    local byte = (at - at % 8) / 8
+    local byte = math.floor(at / 8)
     local sum = struct.unpack("<I5", row .. PADDING, byte + 1) + amount * 2 ^ (at % 8)
     return (row:sub(1, byte) .. struct.pack("<I5", sum) .. row:sub(byte + 6)):sub(1, #row)
 end
@@ -30,8 +31,8 @@ end
 ---@param row string
 ---@param at integer
 ---@param bits integer
----@return integer high
----@return integer low
+---@return number high
+---@return number low
 local function read_cell(row, at, bits)
     return peek(row, at + 32, bits - 32), peek(row, at, math.min(bits, 32))
 end
@@ -74,7 +75,7 @@ local function repack(page, tag_bytes, header, wider)
         local source = page:sub(from, from + old.row_bytes - 1)
         local row = source:sub(1, tag_bytes) .. ("\0"):rep(new.row_bytes - tag_bytes)
         for _, column in ipairs(new) do
-            if old.at[column] then
+            if old.at[column] ~= nil then
                 local high, low = read_cell(source, old.at[column], old.bits[column])
                 row = bump(bump(row, new.at[column], low), new.at[column] + 32, high)
             end

@@ -5,7 +5,7 @@ local page, header_bytes, row_bytes = load_page(number, #tag)
 if type(page) == "number" then
     return page
 end
-local at = header_bytes and find(page, header_bytes, row_bytes, tag)
+local at = find(page, header_bytes, row_bytes, tag)
 if not at then
     return 0
 elseif #page > header_bytes + row_bytes then

@@ -6,7 +6,7 @@ for index = 2, #ARGV do
     if type(page) == "number" then
         return page
     end
-    local at = header_bytes and find(page, header_bytes, row_bytes, tag)
+    local at = find(page, header_bytes, row_bytes, tag)
     records[index - 1] = at and page:sub(1, header_bytes) .. page:sub(at, at + row_bytes - 1) or ""
 end
 return records

@@ -34,7 +34,7 @@ end
 -- Only a cell of 64 bits has a sign. Growing by whole bytes keeps repacking rare.
 local needed = high < 0 and 64 or select(2, math.frexp(high > 0 and high * HALF or low))
 if needed > layout.bits[column] then
-    local row_index = (at - header_bytes - 1) / layout.row_bytes
+    local row_index = math.floor((at - header_bytes - 1) / layout.row_bytes)
     page = repack(page, #tag, page, { [column] = math.ceil(needed / 8) * 8 })
     layout = layout_of(page, #tag)
     at = header_bytes + row_index * layout.row_bytes + 1
@@ -47,15 +47,17 @@ redis.call("HSET", key, number, page:sub(1, at - 1) .. row .. page:sub(at + #row
 if crowded then
     local split, split_header, row_bytes = load_page(pages - level, #tag)
     if type(split) == "string" then
-        local halves = { {}, {} }
-        for from = (split_header or 0) + 1, #split, row_bytes or 1 do
-            local half = hash(split:sub(from, from + #tag - 1)) % (level * 2) < level and 1 or 2
-            table.insert(halves[half], split:sub(from, from + row_bytes - 1))
+        local stay, move = {}, {}
+        for from = split_header + 1, #split, row_bytes do
+            local stays = hash(split:sub(from, from + #tag - 1)) % (level * 2) < level
+            table.insert(stays and stay or move, split:sub(from, from + row_bytes - 1))
         end
-        for index, rows in ipairs(halves) do
-            halves[index] = rows[1] and split:sub(1, split_header) .. table.concat(rows) or ""
+        ---@param rows string[]
+        ---@return string
+        local function page_with(rows)
+            return #rows > 0 and split:sub(1, split_header) .. table.concat(rows) or ""
         end
-        redis.call("HSET", key, pages - level, halves[1], pages, halves[2])
+        redis.call("HSET", key, pages - level, page_with(stay), pages, page_with(move))
     end
 end
 return { high, low }

@@ -1,11 +1,11 @@
 -- ARGV[2] is the length for a new set. Returns how many ids were new. If they do not fit, it
 -- returns nil, or with an ARGV[3] the whole set.
 if length == 0 then
-    length = tonumber(ARGV[2])
+    length = tonumber(ARGV[2]) --[[@as integer]]
 end
 
----@param h1 integer
----@param h2 integer
+---@param h1 number
+---@param h2 number
 ---@param id string
 ---@return boolean placed
 local function place(h1, h2, id)
@@ -35,7 +35,8 @@ for from = 1, #ARGV[1], 16 do
 end
 if header == "" then
     -- Whole, because Redis doubles the allocation of a string that SETRANGE extends.
-    redis.call("SET", key, "LSET" .. struct.pack("<I4I4I4", 1, length, 0) .. ("\0"):rep(9 * length))
+    local slots = ("\0"):rep(9):rep(length)
+    redis.call("SET", key, "LSET" .. struct.pack("<I4I4I4", 1, length, 0) .. slots)
 end
 commit(added)
 return added

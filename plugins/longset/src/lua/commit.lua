@@ -1,15 +1,15 @@
--- Follows open.lua in the scripts that write.
----@type table<integer, boolean>
+-- Follows slots.lua in the scripts that write.
+---@type table<number, boolean>
 local changed = {}
 
----@param at integer
+---@param at number
 ---@param byte integer
 ---@param id string?
 local function change(at, byte, id)
     controls[at], ids[at], changed[at] = byte, id or ids[at], true
 end
 
----@param added integer
+---@param added number
 local function commit(added)
     for at in pairs(changed) do
         redis.call("SETRANGE", key, 16 + 9 * at, string.char(controls[at]) .. ids[at])
