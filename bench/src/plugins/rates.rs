@@ -87,7 +87,7 @@ pub fn measure(rig: &Rig, rounds: Rounds) -> Result<Table> {
     let backends = slice::from_ref(&rig.server);
     let proxy = Contender::of("respool", &rig.proxy, backends)?;
     let (port, process) = (rig.server.port.number, rig.server.process.id());
-    let direct = Contender { name: "Redis", port, process, backends, tenant: None };
+    let direct = Contender { name: "Redis", port, process, ..proxy };
 
     let columns = ["plain, to Redis", "plain, through respool", "plugin"];
     let mut table = Table::new("operations a second", columns.map(String::from));
