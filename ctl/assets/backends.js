@@ -43,14 +43,27 @@ function slotMap(owners, color) {
   const total = slotsInAll(owners);
   const blocks = owners.flatMap((node) =>
     node.slots.map(([first, last]) =>
-      svg("rect", { class: color(node), x: first, width: last - first + 1, height: 1 }, svg("title", {}, `${first}–${last}: ${node.name}`)),
+      svg(
+        "rect",
+        { class: color(node), x: first, width: last - first + 1, height: 1 },
+        svg("title", {}, `${first}–${last}: ${node.name}`),
+      ),
     ),
   );
   const scale = [0, total / 4, total / 2, (total / 4) * 3, total - 1];
   const unowned = total - owners.reduce((sum, node) => sum + slotCount(node), 0);
   return [
-    svg("svg", { class: "slots", viewBox: `0 0 ${total} 1`, preserveAspectRatio: "none", role: "img", "aria-label": "Slot map" }, blocks),
-    total >= 1024 && html("div", { class: "scale", "aria-hidden": "true" }, scale.map((slot) => html("span", {}, slot))),
+    svg(
+      "svg",
+      { class: "slots", viewBox: `0 0 ${total} 1`, preserveAspectRatio: "none", role: "img", "aria-label": "Slot map" },
+      blocks,
+    ),
+    total >= 1024 &&
+      html(
+        "div",
+        { class: "scale", "aria-hidden": "true" },
+        scale.map((slot) => html("span", {}, slot)),
+      ),
     unowned > 0 && badge("bad", `${format.plural(unowned, "slot")} without a backend`),
   ];
 }
@@ -59,15 +72,29 @@ function slotMap(owners, color) {
 function drawPool({ name: title, disputed, nodes }) {
   const owners = nodes.filter((node) => node.slots.length > 0);
   /** @param {Backend} node */
-  const color = (node) => (node.down_for ? "bad" : owners.includes(node) ? `hue-${HUES[owners.indexOf(node) % HUES.length]}` : "");
+  const color = (node) =>
+    node.down_for ? "bad" : owners.includes(node) ? `hue-${HUES[owners.indexOf(node) % HUES.length]}` : "";
   const sharded = owners.length > 0;
   return html(
     "div",
     { class: "pool" },
-    html("h3", {}, name(title), format.plural(nodes.length, "backend"), disputed && badge("warn", "the proxies' slot maps differ")),
+    html(
+      "h3",
+      {},
+      name(title),
+      format.plural(nodes.length, "backend"),
+      disputed && badge("warn", "the proxies' slot maps differ"),
+    ),
     sharded && slotMap(owners, color),
     table(`Backends of ${title}`, nodes, [
-      ["Backend", (node) => [sharded && html("i", { class: `swatch ${color(node)}` }), name(node.name), node.cause && aside(node.cause)]],
+      [
+        "Backend",
+        (node) => [
+          sharded && html("i", { class: `swatch ${color(node)}` }),
+          name(node.name),
+          node.cause && aside(node.cause),
+        ],
+      ],
       ["State", state],
       ["Role", (node) => node.role],
       sharded && ["Slots", ranges],

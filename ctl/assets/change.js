@@ -13,7 +13,7 @@ const WORDS = {
   upgrade: {
     verb: "Upgrade",
     done: "upgraded",
-    about: "Clients stay connected. The proxies are upgraded one by one, and the first failure stops the rest.",
+    about: "Clients stay connected. The proxies go one by one, and a failure stops the rest.",
   },
   rollback: {
     verb: "Roll back",
@@ -57,7 +57,9 @@ export function askToChange(action, proxies) {
   find("change-about", HTMLElement).textContent = WORDS[action].about;
   find("path-field", HTMLElement).hidden = action !== "upgrade";
   find("targets", HTMLElement).replaceChildren(
-    ...targets.map(({ proxy, box, outcome }) => html("li", {}, html("label", { class: "code" }, box, proxy.address), outcome)),
+    ...targets.map(({ proxy, box, outcome }) =>
+      html("li", {}, html("label", { class: "code" }, box, proxy.address), outcome),
+    ),
   );
   path.disabled = confirmButton.hidden = false;
   closeButton.textContent = "Cancel";
@@ -83,12 +85,13 @@ function countTargets() {
 /**
  * @param {Action} action
  * @param {Target} target
+ * @param {string} library
  * @returns {Promise<boolean>} Whether it is known to have worked.
  */
-async function apply(action, { proxy, outcome }) {
+async function apply(action, { proxy, outcome }, library) {
   render(outcome, badge("info", "working"));
   try {
-    const swap = await api.change(action, proxy, action === "upgrade" ? path.value.trim() : "");
+    const swap = await api.change(action, proxy, library);
     render(
       outcome,
       badge("good", WORDS[action].done),
@@ -110,13 +113,14 @@ find("change-form", HTMLFormElement).addEventListener("submit", async (event) =>
   if (!order || order.running) return;
   const { action, targets } = order;
   const chosen = targets.filter(({ box }) => box.checked);
+  const library = action === "upgrade" ? path.value.trim() : "";
   order.running = path.disabled = confirmButton.disabled = closeButton.disabled = true;
   targets.forEach(({ box }) => (box.disabled = true));
   let stopped = false;
   for (const target of chosen) {
     if (stopped) render(target.outcome, badge("plain", "not tried"));
     // One proxy that cannot go back is no reason to keep the others on bad code.
-    else stopped = !(await apply(action, target)) && action === "upgrade";
+    else stopped = !(await apply(action, target, library)) && action === "upgrade";
   }
   order.running = closeButton.disabled = false;
   confirmButton.hidden = true;

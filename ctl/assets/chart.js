@@ -152,8 +152,16 @@ export class Chart {
     const layers = [rows, columns, this.#marks(series.marks, x, right, bottom), curves, cursor];
     render(
       this.#plot,
-      svg("svg", { width, height, "aria-hidden": "true" }, layers.map((layer) => svg("g", {}, layer))),
-      html("div", { "aria-live": "polite" }, point && this.#active && this.#tooltip(series, point, x(point.at) > width / 2)),
+      svg(
+        "svg",
+        { width, height, "aria-hidden": "true" },
+        layers.map((layer) => svg("g", {}, layer)),
+      ),
+      html(
+        "div",
+        { "aria-live": "polite" },
+        point && this.#active && this.#tooltip(series, point, x(point.at) > width / 2),
+      ),
       !values.length && html("p", { class: "empty" }, series.points.length ? "No requests" : "No readings yet"),
     );
   }

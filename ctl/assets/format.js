@@ -33,7 +33,8 @@ export const byteRate = (value) => (value === null ? UNKNOWN : `${bytes(Math.rou
 export const whole = (value) => (value === null ? UNKNOWN : Math.round(value).toLocaleString("en"));
 
 /** @param {number} share */
-export const percent = (share) => (share > 0 && share < 0.0001 ? "<0.01%" : `${digits(Number((share * 100).toFixed(2)))}%`);
+export const percent = (share) =>
+  share > 0 && share < 0.0001 ? "<0.01%" : `${digits(Number((share * 100).toFixed(2)))}%`;
 
 /** @param {number} seconds */
 export function span(seconds) {
@@ -53,7 +54,10 @@ const pad = (number) => String(number).padStart(2, "0");
 export function clock(at, withSeconds = true) {
   const date = new Date(at * 1000);
   const parts = [date.getHours(), date.getMinutes(), date.getSeconds()];
-  return parts.slice(0, withSeconds ? 3 : 2).map(pad).join(":");
+  return parts
+    .slice(0, withSeconds ? 3 : 2)
+    .map(pad)
+    .join(":");
 }
 
 /**

@@ -15,8 +15,12 @@ const MAX_NOTICES = 4;
 export function health(proxies, pools) {
   const lost = proxies.filter(({ state }) => state === "down" || state === "refused").length;
   const down = pools.flatMap(({ nodes }) => nodes).filter(({ down_for }) => down_for > 0).length;
-  if (lost) return badge("bad", `${plural(lost, "proxy", "proxies")} not connected`);
-  if (down) return badge("bad", `${plural(down, "backend")} down`);
+  if (lost || down) {
+    return [
+      lost > 0 && badge("bad", `${plural(lost, "proxy", "proxies")} not connected`),
+      down > 0 && badge("bad", `${plural(down, "backend")} down`),
+    ];
+  }
   return proxies.some(({ state }) => state === "connecting") ? badge("plain", "Connecting") : badge("good", "All up");
 }
 
@@ -30,7 +34,11 @@ export function notices(proxies) {
     return cause ? notice("warn", `Some figures of ${address} are missing.`, cause) : [];
   });
   const builds = new Set(proxies.filter(({ state }) => state === "up").map(({ sha256 }) => sha256));
-  if (builds.size > 1) all.push(notice("warn", "The proxies run different code.", `There are ${builds.size} builds among them.`));
+  if (builds.size > 1)
+    all.push(notice("warn", "The proxies run different code.", `There are ${builds.size} builds among them.`));
   if (all.length <= MAX_NOTICES) return all;
-  return [...all.slice(0, MAX_NOTICES - 1), notice("warn", `And ${all.length - MAX_NOTICES + 1} more.`, "See the table of proxies.")];
+  return [
+    ...all.slice(0, MAX_NOTICES - 1),
+    notice("warn", `And ${all.length - MAX_NOTICES + 1} more.`, "See the table of proxies."),
+  ];
 }

@@ -45,7 +45,11 @@ async function refresh() {
 function show(view) {
   const proxies = view?.proxies ?? [];
   const all = proxies.length > 1 && html("option", { value: "" }, `All ${proxies.length} proxies`);
-  render(scope, all, proxies.map(({ id, address }) => html("option", { value: id }, address)));
+  render(
+    scope,
+    all,
+    proxies.map(({ id, address }) => html("option", { value: id }, address)),
+  );
   scope.disabled = !all;
   scope.hidden = !view;
   choose(proxies.filter(({ id }) => scope.value === "" || scope.value === String(id)));
@@ -75,7 +79,10 @@ function showOutage(cause) {
   choose([]);
   panels.classList.add("stale");
   render(find("health", HTMLElement), badge("bad", "Disconnected"));
-  render(find("notices", HTMLElement), html("p", { class: "notice bad" }, html("b", {}, cause), " These figures are old. The page keeps trying."));
+  render(
+    find("notices", HTMLElement),
+    html("p", { class: "notice bad" }, html("b", {}, cause), " These figures are old. The page keeps trying."),
+  );
 }
 
 /** @param {string} message */

@@ -25,7 +25,9 @@ const standing = ({ state, panics }) => [
 
 /** @param {{ version: string, sha256: string }} code */
 const build = ({ version, sha256 }) =>
-  version ? [`${version} `, html("span", { class: "code hint", title: sha256 }, sha256.slice(0, HASH_DIGITS))] : format.UNKNOWN;
+  version
+    ? [`${version} `, html("span", { class: "code hint", title: sha256 }, sha256.slice(0, HASH_DIGITS))]
+    : format.UNKNOWN;
 
 /** @type {(meter: Meter | null, amount: format.Format) => Child | Child[]} */
 function meter(meter, amount) {
@@ -40,8 +42,14 @@ function meter(meter, amount) {
 /** @type {Draw} */
 function tenants({ tenants }) {
   if (!tenants.length) return empty("No figures yet.");
+  /** @param {(typeof tenants)[0]} row */
+  const about = (row) => [
+    name(row.name),
+    aside(`p99 ${format.micros(row.p99_us)}`),
+    row.errors > 0 && html("small", { class: "bad" }, `${format.rate(row.errors)} errors`),
+  ];
   return table("Tenants", tenants, [
-    ["Tenant", (row) => [name(row.name), aside(`p99 ${format.micros(row.p99_us)}`), row.errors > 0 && html("small", { class: "bad" }, `${format.rate(row.errors)} errors`)]],
+    ["Tenant", about],
     ["Requests", (row) => meter(row.rate, format.rate), "meter"],
     ["Traffic", (row) => meter(row.bytes, format.byteRate), "meter"],
     tenants.some((row) => row.memory) && ["Memory", (row) => meter(row.memory, format.bytes), "meter"],
@@ -78,7 +86,8 @@ function hot({ hot }) {
 function big({ big }) {
   if (!big.length) return empty("No large request or reply was seen.");
   /** @param {(typeof big)[0]} row */
-  const size = (row) => html("span", { title: `${row.command}, ${format.span(row.age_seconds)} ago` }, format.bytes(row.bytes));
+  const size = (row) =>
+    html("span", { title: `${row.command}, ${format.span(row.age_seconds)} ago` }, format.bytes(row.bytes));
   return table("Big keys", big, [
     ["Key", (row) => [name(row.key), bar(row.bytes / big[0].bytes, "hue-2")], "fill"],
     hasTenants(big) && ["Tenant", (row) => name(row.tenant)],

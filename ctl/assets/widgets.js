@@ -42,7 +42,13 @@ export const bar = (share, color) =>
 export function table(label, rows, wanted) {
   const columns = wanted.filter((column) => column !== false);
   const titles = columns.map(([title, , style]) => html("th", { scope: "col", class: style }, title));
-  const lines = rows.map((row) => html("tr", {}, columns.map(([, cell, style]) => html("td", { class: style }, cell(row)))));
+  const lines = rows.map((row) =>
+    html(
+      "tr",
+      {},
+      columns.map(([, cell, style]) => html("td", { class: style }, cell(row))),
+    ),
+  );
   return html(
     "div",
     { class: "scroll", tabindex: 0, role: "group", "aria-label": label },

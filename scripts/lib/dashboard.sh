@@ -7,7 +7,7 @@ need_browser_packages() {
     need_node
     local source=$ROOT/tests/browser folder=$TOOLS/browser
     cat "$source"/package{,-lock}.json | cmp -s - "$folder/installed" && return 0
-    say "Installing Playwright, TypeScript and ESLint from npm into target/tools"
+    say "Installing Playwright, TypeScript, ESLint and Prettier from npm into target/tools"
     rm -rf "$folder"
     mkdir -p "$folder"
     cp "$source"/package{,-lock}.json "$folder"
@@ -74,6 +74,8 @@ need_browser() {
 lint_dashboard() {
     need_browser_packages
     local modules=$TOOLS/browser/node_modules
+    (cd "$ROOT" && "$modules/.bin/prettier" --print-width 120 --log-level warn --check \
+        ctl/assets/*.{js,ts} tests/browser/*.js)
     "$modules/.bin/tsc" --project "$ROOT/ctl/assets"
     (cd "$ROOT" && NODE_PATH=$modules "$modules/.bin/eslint" --max-warnings 0 \
         --config tests/browser/eslint.config.js ctl/assets tests/browser)

@@ -32,7 +32,12 @@ async function login(page) {
   await logIn(page, setup.password);
   await see(page, "#health", "All up");
 
-  const kept = await page.evaluate(() => [{ ...localStorage }, { ...sessionStorage }, location.href, document.getElementById("password").value]);
+  const kept = await page.evaluate(() => [
+    { ...localStorage },
+    { ...sessionStorage },
+    location.href,
+    document.getElementById("password").value,
+  ]);
   assert(!JSON.stringify(kept).includes(setup.password));
   assert.deepEqual(await page.context().cookies(), []);
   await page.reload();
@@ -48,7 +53,9 @@ async function panels(page) {
   await see(page, "#slow td", setup.key);
   await see(page, "#slow td", "orders/<b>bold</b>");
 
-  await page.getByLabel("1 min").check();
+  const longer = page.waitForResponse(/api\/view\/300$/);
+  await page.getByLabel("5 min", { exact: true }).check();
+  assert.equal((await (await longer).json()).series.step, 2);
   await see(page, "#requests .legend b", /^[1-9].*\/s$/);
   await page.waitForFunction(() => /L.*L/.test(document.querySelector("#latency .line").getAttribute("d")));
   await page.locator("#requests .plot").hover();
@@ -93,7 +100,11 @@ async function upgradeAndRollback(page) {
   assert.deepEqual(await ask("generations"), [1, 1]);
 
   const upgraded = await change(page, "Upgrade", setup.library);
-  assert.equal(upgraded.filter((text) => /^upgraded Generation 2, version .* paused .*A restart would load/.test(text)).length, 2, upgraded);
+  assert.equal(
+    upgraded.filter((text) => /^upgraded Generation 2, version .* paused .*A restart would load/.test(text)).length,
+    2,
+    upgraded,
+  );
   assert.deepEqual(await ask("generations"), [2, 2]);
   await see(page, "#requests .mark.upgrade text", "gen 2");
   await page.locator("#generations tr", { hasText: "active" }).filter({ hasText: setup.library }).nth(1).waitFor();
@@ -137,15 +148,24 @@ async function namesStayText(page) {
 
 /** A page from another server on this host can neither frame the dashboard nor log in to it. */
 async function anotherSite(context) {
-  const server = http.createServer((_, response) => response.setHeader("Content-Type", "text/html").end(`<iframe src="${setup.origin}"></iframe>`));
+  const server = http.createServer((_, response) =>
+    response.setHeader("Content-Type", "text/html").end(`<iframe src="${setup.origin}"></iframe>`),
+  );
   await once(server.listen(0, "127.0.0.1"), "listening");
   const page = await context.newPage();
   const failure = page.waitForEvent("requestfailed");
   await page.goto(`http://127.0.0.1:${server.address().port}`);
   assert.equal((await failure).failure().errorText, "net::ERR_BLOCKED_BY_RESPONSE");
   const outcome = await page.evaluate(({ origin, password }) => {
-    const request = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify({ password }) };
-    return fetch(`${origin}/api/session`, request).then(() => "answered", () => "blocked");
+    const request = {
+      method: "POST",
+      headers: { "Content-Type": "application/json" },
+      body: JSON.stringify({ password }),
+    };
+    return fetch(`${origin}/api/session`, request).then(
+      () => "answered",
+      () => "blocked",
+    );
   }, setup);
   assert.equal(outcome, "blocked");
   await page.close();
@@ -182,12 +202,18 @@ async function main() {
     page.on("request", (request) => origins.add(new URL(request.url()).origin));
     page.on("pageerror", (error) => faults.push(error.stack));
     // Breaches of the content security policy show here. Calls to the API are meant to fail at times.
-    page.on("console", (message) => message.type() === "error" && !message.location().url.includes("/api/") && faults.push(message.text()));
+    page.on(
+      "console",
+      (message) =>
+        message.type() === "error" && !message.location().url.includes("/api/") && faults.push(message.text()),
+    );
 
     for (const step of [login, panels, keyboard, upgradeAndRollback, oneOfMany, looks, namesStayText, outages]) {
       if (step === outages) await anotherSite(context);
       await step(page).catch(async (error) => {
-        console.error(`${step.name} failed on this page:\n${await page.locator("body").innerText()}\n${faults.join("\n")}`);
+        console.error(
+          `${step.name} failed on this page:\n${await page.locator("body").innerText()}\n${faults.join("\n")}`,
+        );
         throw error;
       });
     }
