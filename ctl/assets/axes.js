@@ -11,7 +11,8 @@
 export function linear(most, base = 1000) {
   const rough = Math.max(most, 3) / 4;
   const unit = base ** Math.max(0, Math.floor(Math.log(rough) / Math.log(base)));
-  const step = unit * ([1, 2, 5, 10, 20, 50, 100, 200, 500].find((step) => step * unit >= rough) ?? base);
+  const round = base === 1024 ? [1, 2, 4, 8, 16, 32, 64, 128, 256, 512] : [1, 2, 5, 10, 20, 50, 100, 200, 500];
+  const step = unit * (round.find((step) => step * unit >= rough) ?? base);
   const steps = Math.max(2, Math.ceil(most / step));
   return {
     ticks: Array.from({ length: steps + 1 }, (_, index) => index * step),

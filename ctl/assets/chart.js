@@ -18,6 +18,7 @@ import * as format from "./format.js";
 
 const MARGIN = { left: 54, right: 6, top: 22, bottom: 22 };
 const LABEL_WIDTH = 52;
+const TOOLTIP_GAP = 12;
 const MARKS_IN_TOOLTIP = 4;
 
 /** @param {Mark} mark */
@@ -157,13 +158,14 @@ export class Chart {
         { width, height, "aria-hidden": "true" },
         layers.map((layer) => svg("g", {}, layer)),
       ),
-      html(
-        "div",
-        { "aria-live": "polite" },
-        point && this.#active && this.#tooltip(series, point, x(point.at) > width / 2),
-      ),
+      html("div", { "aria-live": "polite" }, point && this.#active && this.#tooltip(series, point)),
       !values.length && html("p", { class: "empty" }, series.points.length ? "No requests" : "No readings yet"),
     );
+    const tooltip = this.#plot.querySelector(".tooltip");
+    if (point && tooltip instanceof HTMLElement) {
+      const [after, before] = [x(point.at) + TOOLTIP_GAP, x(point.at) - TOOLTIP_GAP - tooltip.offsetWidth];
+      tooltip.style.left = `${after + tooltip.offsetWidth <= width ? after : Math.max(0, before)}px`;
+    }
   }
 
   /**
@@ -193,14 +195,13 @@ export class Chart {
   /**
    * @param {Series} series
    * @param {Point} point
-   * @param {boolean} onTheLeft
    */
-  #tooltip(series, point, onTheLeft) {
+  #tooltip(series, point) {
     const { lines, value } = this.#spec;
     const marks = series.marks.filter((mark) => Math.abs(mark.at - point.at) <= series.step);
     return html(
       "div",
-      { class: `tooltip ${onTheLeft ? "left" : "right"}` },
+      { class: "tooltip" },
       html("time", {}, format.clock(point.at)),
       lines.map(({ field, label, color }) =>
         html("p", {}, html("i", { class: `swatch ${color}` }), `${label} `, html("b", {}, value(point[field]))),

@@ -5,7 +5,7 @@
 export const UNKNOWN = "–";
 
 /** @param {number} value */
-const digits = (value) => String(Number(value.toPrecision(3)));
+const digits = (value) => String(value >= 100 ? Math.round(value) : Number(value.toPrecision(3)));
 
 /**
  * @param {number} base
@@ -15,7 +15,7 @@ const digits = (value) => String(Number(value.toPrecision(3)));
 const scaled = (base, units) => (value) => {
   if (value === null) return UNKNOWN;
   let unit = 0;
-  for (; value >= 999.5 && unit < units.length - 1; unit++) value /= base;
+  for (; value >= base - 0.5 && unit < units.length - 1; unit++) value /= base;
   return digits(value) + units[unit];
 };
 

@@ -78,7 +78,9 @@ impl History {
             for second in oldest.max(*seconds.start())..=last {
                 let (count, sum) = points.entry(second - second % span.step).or_default();
                 *count += 1;
-                if second == last { sum.add(load, 1.0) } else { sum.add_figures(load, 1.0) }
+                // Each point gets the reading's observations once.
+                let ends_point = second == last || (second + 1) % span.step == 0;
+                if ends_point { sum.add(load, 1.0) } else { sum.add_figures(load, 1.0) }
             }
             *points = points.split_off(&oldest);
         }
@@ -166,6 +168,19 @@ mod tests {
         [a, b].iter().for_each(|history| history.add_to(&mut total, 1, 0..=200));
         let points: Vec<_> = total.iter().map(|(at, load)| (*at, load.requests)).collect();
         assert_eq!(points, [(100, 21.0), (102, 30.0), (106, 2.0)]);
+    }
+
+    #[test]
+    fn a_late_reading_leaves_no_gap_in_the_latency() {
+        let now = std::time::Instant::now();
+        let text = "respool_tenant_duration_seconds_bucket{le=\"2\"} 1";
+        let sample = Sample::parse(text, now).unwrap();
+        let (mut history, mut total) = (History::default(), BTreeMap::new());
+        let change = sample.since(&Sample::parse("", now).unwrap());
+        history.record(10..=12, &Load::of(&sample, &change));
+        history.add_to(&mut total, 0, 0..=20);
+        let medians: Vec<_> = total.values().map(|load| load.latency.quantile(0.5)).collect();
+        assert_eq!(medians, [Some(1.0); 3]);
     }
 
     #[test]
