@@ -2,40 +2,43 @@
 //!
 //! | module | holds |
 //! |---|---|
-//! | `targets` | the flags that name proxies |
+//! | `cli` | the command line, and which command runs |
+//! | `commands` | one module for each kind of command |
+//! | `dashboard` | the web page |
+//! | `targets`, `proxies` | the flags that name proxies, and the admin's connections to them |
+//! | `config_file` | a proxy's config, as far as it says how to reach the proxy and its backends |
 //! | `resp` | a connection to a proxy or a backend |
 //! | `prometheus` | samples of the metrics, and what changed between two |
+//! | `output`, `exit` | tables, JSON, progress bars and exit codes |
 //! | `text` | other people's bytes, made safe to show |
-//! | `dashboard` | the web page |
 
+mod cli;
+mod commands;
+mod config_file;
 mod dashboard;
+mod exit;
+mod output;
 mod prometheus;
+mod proxies;
 mod resp;
 mod targets;
 mod text;
+// A file has to mean the same here as it does to the proxy.
+#[path = "../../shell/src/config/text.rs"]
+mod text_file;
 
-use clap::{Parser, Subcommand};
+use std::process::ExitCode;
 
-/// Watches and operates respool proxies.
-#[derive(Parser)]
-#[command(version)]
-struct Cli {
-    #[command(subcommand)]
-    command: Command,
-    #[command(flatten)]
-    targets: targets::Flags,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Serve a web page over the proxies
-    Dashboard(dashboard::Options),
-}
-
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> anyhow::Result<()> {
-    let cli = Cli::parse();
-    match cli.command {
-        Command::Dashboard(options) => dashboard::run(options, cli.targets.resolve()?).await,
-    }
+fn main() -> ExitCode {
+    let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => runtime,
+        Err(error) => {
+            output::complain(format!("cannot start: {error}"));
+            return exit::Exit::Failed.into();
+        }
+    };
+    let exit = runtime.block_on(cli::run());
+    // A name lookup cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_background();
+    exit.into()
 }

@@ -3,20 +3,31 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
+use crate::config_file::ConfigFile;
 use crate::resp::{Address, Target, Tls, TlsFiles};
+use crate::text_file;
+
+pub const DEFAULT_PORT: u16 = 7379;
+const PASSWORD_VARIABLE: &str = "RESPOOL_PASSWORD";
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Which proxies")]
 pub struct Flags {
-    /// HOST[:PORT] or unix:PATH. Repeat it, or use commas, for several
+    /// HOST[:PORT] or unix:PATH. Repeat it, or use commas, for several [default: 127.0.0.1:7379]
     #[arg(short, long = "proxy", value_name = "ADDR", global = true, value_delimiter = ',')]
-    #[arg(env = "RESPOOL_PROXY", default_value = "127.0.0.1:7379", value_parser = proxy_address)]
-    proxies: Vec<Address>,
+    #[arg(env = "RESPOOL_PROXY", hide_env_values = true)]
+    proxies: Vec<String>,
+    /// A proxy's config, for its address and logins
+    #[arg(long, value_name = "FILE", global = true, env = "RESPOOL_CONFIG")]
+    config: Option<PathBuf>,
+    /// A file that holds the admin password
+    #[arg(long, value_name = "FILE", global = true, env = "RESPOOL_PASSWORD_FILE")]
+    password_file: Option<PathBuf>,
     /// How long to wait for a connection or a reply
     #[arg(long, value_name = "TIME", global = true, default_value = "5s", value_parser = period)]
-    timeout: Duration,
+    pub timeout: Duration,
     /// Use TLS. The flags below imply it
     #[arg(long, global = true)]
     tls: bool,
@@ -43,21 +54,46 @@ impl Flags {
             key: self.tls_key.clone(),
             server_name: self.tls_server_name.clone(),
         };
-        let tls = (self.tls || files != TlsFiles::default()).then(|| Tls::read(&files));
-        let tls = tls.transpose()?;
+        let (addresses, needs_tls) = self.addresses()?;
+        let needs_tls = needs_tls || self.tls || files != TlsFiles::default();
+        let tls = needs_tls.then(|| Tls::read(&files)).transpose()?;
         let mut targets: Vec<Target> = Vec::new();
-        for address in &self.proxies {
-            if targets.iter().all(|target| target.address != *address) {
-                let (address, tls) = (address.clone(), tls.clone());
-                targets.push(Target { address, tls, timeout: self.timeout });
+        for address in addresses {
+            if targets.iter().all(|target| target.address != address) {
+                targets.push(Target { address, tls: tls.clone(), timeout: self.timeout });
             }
         }
         Ok(targets)
     }
-}
 
-fn proxy_address(text: &str) -> Result<Address> {
-    Address::parse(text, 7379)
+    /// With whether they need TLS.
+    fn addresses(&self) -> Result<(Vec<Address>, bool)> {
+        if self.proxies.is_empty() {
+            let listener = self.config()?.unwrap_or_default().listener()?;
+            return Ok((vec![listener.0], listener.1));
+        }
+        let by_scheme = self.proxies.iter().any(|text| text.trim().starts_with("rediss://"));
+        // Not left to clap, whose error would quote an address with a password in it.
+        let parse = |text: &String| Address::parse(text, DEFAULT_PORT);
+        let addresses: Result<_> = self.proxies.iter().map(parse).collect();
+        Ok((addresses.map_err(|error| error.context("bad --proxy"))?, by_scheme))
+    }
+
+    pub fn config(&self) -> Result<Option<ConfigFile>> {
+        self.config.as_deref().map(ConfigFile::read).transpose()
+    }
+
+    pub fn password(&self) -> Result<Option<Vec<u8>>> {
+        if let Some(path) = &self.password_file {
+            let password = text_file::read(path)?.trim_end_matches('\n').to_owned();
+            ensure!(!password.is_empty(), "{} is empty", path.display());
+            return Ok(Some(password.into()));
+        }
+        match std::env::var_os(PASSWORD_VARIABLE).filter(|password| !password.is_empty()) {
+            Some(password) => Ok(Some(password.into_encoded_bytes())),
+            None => self.config()?.unwrap_or_default().admin_password(),
+        }
+    }
 }
 
 /// A time with its unit, from a millisecond to a day.

@@ -1,7 +1,7 @@
 //! Where a server listens.
 
 use std::fmt;
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -18,11 +18,16 @@ impl Address {
     /// `HOST[:PORT]`, `[IPv6][:PORT]`, `redis://HOST:PORT` or `unix:PATH`.
     pub fn parse(text: &str, default_port: u16) -> Result<Self> {
         let text = text.trim();
-        if let Some(path) = text.strip_prefix("unix:") {
+        if let Some(path) = text.strip_prefix("unix://").or(text.strip_prefix("unix:")) {
             ensure!(!path.is_empty(), "unix: needs a path");
             return Ok(Self::Unix(path.into()));
         }
-        let text = text.strip_prefix("redis://").unwrap_or(text).trim_end_matches('/');
+        let text = match text.split_once("://") {
+            Some(("redis" | "rediss" | "valkey" | "tcp", rest)) => {
+                rest.strip_suffix("/0").unwrap_or(rest).trim_end_matches('/')
+            }
+            _ => text,
+        };
         ensure!(!text.contains('@'), "an address holds no login");
         let (host, port) = match text.rsplit_once(':') {
             Some((host, port)) if !text.ends_with(']') && text.parse::<Ipv6Addr>().is_err() => {
@@ -35,6 +40,13 @@ impl Address {
             bail!("expected HOST[:PORT] or unix:PATH");
         }
         Ok(Self::Tcp { host: host.into(), port })
+    }
+
+    /// Whether it is on this machine, as far as that shows without a name lookup.
+    pub fn is_local(&self) -> bool {
+        let Self::Tcp { host, .. } = self else { return true };
+        host == "localhost"
+            || host.parse::<IpAddr>().is_ok_and(|ip| UdpSocket::bind((ip, 0)).is_ok())
     }
 }
 

@@ -49,7 +49,7 @@ impl Target {
     /// only on loopback and if the proxy's config has no login.
     pub async fn connect(&self, password: Option<&[u8]>) -> Result<Connection, Error> {
         let mut connection = self.connect_as(password.map(|password| ("admin", password))).await?;
-        connection.call(&["PROXY", "HELP"]).await.map_err(|error| match error {
+        connection.call(&["PROXY", "NODES"]).await.map_err(|error| match error {
             Error::Refused(cause) => Error::Refused(format!("this is not respool: {cause}")),
             other => other,
         })?;

@@ -1,0 +1,184 @@
+//! A proxy's config, as far as it says how to reach the proxy and its backends. Other keys are
+//! ignored, since the proxy may be newer than this program. A secret is read only when it is needed.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use respool_config::Source;
+use serde::Deserialize;
+
+use crate::resp::{Address, Target, Tls, TlsFiles};
+use crate::targets::DEFAULT_PORT;
+use crate::text_file;
+
+const REDIS_PORT: u16 = 6379;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct ConfigFile {
+    #[serde(skip)]
+    folder: PathBuf,
+    listener: Vec<Listener>,
+    admin: Option<Admin>,
+    pub limits: Limits,
+    pools: BTreeMap<String, Pool>,
+}
+
+#[derive(Deserialize)]
+struct Listener {
+    address: String,
+    protocol: Option<String>,
+    tls: Option<serde::de::IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+struct Admin {
+    password: Secret,
+}
+
+#[derive(Default, Deserialize)]
+pub struct Limits {
+    pub clients: Option<u64>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Pool {
+    nodes: Vec<String>,
+    primary_name: Option<String>,
+    groups: Vec<Group>,
+    username: Option<String>,
+    password: Option<Secret>,
+    tls: Option<TlsKey>,
+}
+
+#[derive(Deserialize)]
+struct Group {
+    nodes: Vec<String>,
+    primary_name: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a string, { file = \"PATH\" } or { env = \"NAME\" }")]
+enum Secret {
+    Written(String),
+    File { file: PathBuf },
+    Env { env: String },
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected true, false or a table such as { ca = \"PATH\" }")]
+enum TlsKey {
+    Switch(bool),
+    Files(TlsFiles),
+}
+
+/// A backend, with the user and password that its pool has for it.
+pub struct Backend {
+    pub target: Target,
+    pub login: Option<(String, Vec<u8>)>,
+}
+
+impl ConfigFile {
+    pub fn read(path: &Path) -> Result<Self> {
+        let (origin, text) = (path.display().to_string(), text_file::read(path)?);
+        let config =
+            Source { origin: &origin, text: &text }.parse().map_err(|it| anyhow!("{it}"))?;
+        Ok(Self { folder: path.parent().map(Path::to_owned).unwrap_or_default(), ..config })
+    }
+
+    /// A RESP listener, without TLS if there is one, and whether it has TLS.
+    pub fn listener(&self) -> Result<(Address, bool)> {
+        if self.listener.is_empty() {
+            return Ok((Address::Tcp { host: "127.0.0.1".into(), port: DEFAULT_PORT }, false));
+        }
+        let speaks_resp = |it: &&Listener| it.protocol.as_deref().is_none_or(|it| it == "resp");
+        let listener = self.listener.iter().filter(speaks_resp).min_by_key(|it| it.tls.is_some());
+        let listener = listener.context("the config has no RESP listener")?;
+        let address = match Address::parse(&listener.address, DEFAULT_PORT)? {
+            Address::Unix(path) => Address::Unix(self.folder.join(path)),
+            Address::Tcp { host, port } => match host.parse::<IpAddr>() {
+                Ok(ip) if ip.is_unspecified() => Address::Tcp {
+                    host: if ip.is_ipv4() { "127.0.0.1" } else { "::1" }.into(),
+                    port,
+                },
+                _ => Address::Tcp { host, port },
+            },
+        };
+        Ok((address, listener.tls.is_some()))
+    }
+
+    pub fn admin_password(&self) -> Result<Option<Vec<u8>>> {
+        let password = self.admin.as_ref().map(|admin| self.reveal(&admin.password));
+        password.transpose().context("cannot get the admin password")
+    }
+
+    /// Each pool's name with each server that the file lists for it. Sentinels are left out.
+    pub fn servers(&self) -> Vec<(String, String)> {
+        let mut servers = Vec::new();
+        for (name, pool) in &self.pools {
+            let listed = pool.addresses().filter(|(_, is_sentinel)| !is_sentinel);
+            servers.extend(listed.map(|(address, _)| (name.clone(), address.clone())));
+        }
+        servers
+    }
+
+    /// How to reach a server as the proxy does. For a pool that is not here, without a login.
+    pub fn backend(&self, pool: &str, address: &str, timeout: Duration) -> Result<Backend> {
+        let address = Address::parse(address, REDIS_PORT)?;
+        let unknown = Pool::default();
+        let pool = self.pools.get(pool).unwrap_or(&unknown);
+        let password = pool.password.as_ref().map(|secret| self.reveal(secret)).transpose()?;
+        let user = pool.username.clone().unwrap_or_else(|| "default".into());
+        let tls = self.tls(pool, &address)?;
+        Ok(Backend { target: Target { address, tls, timeout }, login: Some(user).zip(password) })
+    }
+
+    fn tls(&self, pool: &Pool, address: &Address) -> Result<Option<Tls>> {
+        let mut files = match &pool.tls {
+            None | Some(TlsKey::Switch(false)) => return Ok(None),
+            Some(TlsKey::Switch(true)) => TlsFiles::default(),
+            Some(TlsKey::Files(files)) => files.clone(),
+        };
+        for path in [&mut files.ca, &mut files.cert, &mut files.key].into_iter().flatten() {
+            *path = self.folder.join(&path);
+        }
+        // As in the proxy, an IP address is checked against the pool's first host name.
+        if files.server_name.is_none() && host_name(address).is_none() {
+            let listed = pool.addresses().filter_map(|(it, _)| Address::parse(it, REDIS_PORT).ok());
+            files.server_name = listed.filter_map(|address| host_name(&address)).next();
+        }
+        Tls::read(&files).map(Some)
+    }
+
+    fn reveal(&self, secret: &Secret) -> Result<Vec<u8>> {
+        Ok(match secret {
+            Secret::Written(text) => text.as_str().into(),
+            Secret::File { file } => {
+                text_file::read(&self.folder.join(file))?.trim_end_matches('\n').into()
+            }
+            Secret::Env { env } => std::env::var_os(env)
+                .with_context(|| format!("the environment variable {env} is not set"))?
+                .into_encoded_bytes(),
+        })
+    }
+}
+
+impl Pool {
+    /// With whether each is a sentinel's.
+    fn addresses(&self) -> impl Iterator<Item = (&String, bool)> {
+        let groups = self.groups.iter().map(|group| (&group.nodes, &group.primary_name));
+        let lists = [(&self.nodes, &self.primary_name)].into_iter().chain(groups);
+        lists.flat_map(|(nodes, name)| nodes.iter().map(move |node| (node, name.is_some())))
+    }
+}
+
+fn host_name(address: &Address) -> Option<String> {
+    match address {
+        Address::Tcp { host, .. } if host.parse::<IpAddr>().is_err() => Some(host.clone()),
+        _ => None,
+    }
+}
