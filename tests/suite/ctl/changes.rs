@@ -65,17 +65,15 @@ fn a_refusal_stops_the_rest_and_an_absent_proxy_stops_all() {
 
 #[test]
 fn a_panic_while_watching_keeps_the_upgrade_from_the_next_proxy() {
-    let (buggy, redis) = (artifacts::next_release(), Redis::start());
-    let [mut a, b] = proxies(&redis);
+    let redis = Redis::start();
+    let [mut a, b] = [(); 2].map(|()| guarded(&redis).plugins(&["trial"]).upgrades(false).start());
     a.expects_errors = true;
-    a.install("buggy.so", &buggy);
-    b.install("buggy.so", &buggy);
     let upgraded = std::thread::scope(|scope| {
-        let words = ["upgrade", "buggy.so", "--watch", "1m", "--json"];
+        let words = ["upgrade", "--watch", "1m", "--json"];
         let mut command = ctl_at(&[a.address(), b.address()], &words);
         let upgrade = scope.spawn(move || run(&mut command));
         wait_until("the first is upgraded", || generation(&a) == 2);
-        a.client().send("ECHO panic");
+        assert!(a.client().run("TRIAL.PANIC").is_error());
         upgrade.join().unwrap()
     });
     assert_eq!(outcomes(&upgraded.exits(1).says(&["has panicked"])), ["unhealthy", "untouched"]);

@@ -40,12 +40,12 @@ fn hot_big_and_slow_keys_reach_no_terminal_as_they_are() {
     let slow = "local t = redis.call('TIME') repeat local n = redis.call('TIME') \
                 until (n[1] - t[1]) * 1e6 + n[2] - t[2] > 5e4";
     client.call(&[b"EVAL", slow.as_bytes(), b"1", NASTY]);
-    for (list, word) in [("hotkeys", "%"), ("bigkeys", "1.0 MiB"), ("slowlog", "EVAL")] {
+    ctl(&[&proxy], &["slowlog"]).exits(0).says(&["EVAL", SHOWN]);
+    for (list, word) in [("hotkeys", "%"), ("bigkeys", "1.0 MiB")] {
         let listed = eventually(&format!("{list} has the key"), || {
             client.write(&encode(&[b"STRLEN", NASTY]).repeat(500));
             (0..500).for_each(|_| drop(client.read()));
-            let listed = ctl(&[&proxy], &[list, "-n", "100"]).exits(0);
-            listed.out.contains(SHOWN).then_some(listed)
+            Some(ctl(&[&proxy], &[list]).exits(0)).filter(|listed| listed.out.contains(SHOWN))
         });
         listed.says(&[word, SHOWN]);
     }

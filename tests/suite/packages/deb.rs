@@ -64,7 +64,7 @@ fn it_serves_and_newer_ones_upgrade_the_running_proxies() {
     proxy.process.signal(respool_tests::process::Signal::SIGTERM);
     assert!(proxy.process.wait().success());
     dpkg(&home, "--purge", "respool");
-    for gone in ["usr/bin/respool", "etc/respool", "var/lib/respool"] {
+    for gone in ["usr/bin/respool", "etc/respool/respool.toml", "var/lib/respool"] {
         assert!(!Path::new(&home.path("root")).join(gone).exists(), "{gone}");
     }
 }

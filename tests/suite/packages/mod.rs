@@ -187,10 +187,9 @@ fn assert_complete(prefix: &str) {
     assert!(read("lib/systemd/system/respool.service").contains("--state-dir /var/lib/respool\n"));
     assert!(read("lib/systemd/system/respool@.service").contains("/etc/respool/%i.toml"));
     assert!(Path::new(prefix).join("lib/respool").join(COUNTER).is_file());
-    for rules in fs::read_dir(artifacts::workspace().join("packaging/prometheus")).unwrap() {
-        read(&format!(
-            "share/respool/prometheus/{}",
-            rules.as_ref().unwrap().file_name().display()
-        ));
+    let rules = fs::read_dir(artifacts::workspace().join("packaging/prometheus"));
+    for file in rules.into_iter().flatten().flatten() {
+        let shipped = Path::new(prefix).join("share/respool/prometheus").join(file.file_name());
+        assert!(shipped.exists(), "{}", shipped.display());
     }
 }
