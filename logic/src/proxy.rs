@@ -18,6 +18,7 @@ use crate::context::{Context, Scratch};
 use crate::flow::{borrowing, replies, retry};
 use crate::handlers::tenancy::{login, revoke};
 use crate::handlers::{admin, client_list, subscriptions};
+use crate::metrics::falcon::Push;
 use crate::metrics::{Metrics, process};
 use crate::plugins::Plugins;
 use crate::protocol::request::RequestScanner;
@@ -59,6 +60,7 @@ struct Work {
     hub: Hub,
     plugins: Plugins,
     sampler: Sampler,
+    push: Push,
     clock: Clock,
 }
 
@@ -139,7 +141,7 @@ impl Logic for Proxy {
     }
 
     fn handle(&mut self, shell: &mut Shell<'_>, event: Event<'_>) -> usize {
-        let Work { clients, backends, cache, hub, plugins, sampler, clock } = &mut self.work;
+        let Work { clients, backends, cache, hub, plugins, sampler, push, clock } = &mut self.work;
         let cx = &mut Context {
             now_us: shell.now_us(),
             shell,
@@ -157,6 +159,9 @@ impl Logic for Proxy {
             metrics: &mut self.metrics,
             scratch: &mut self.scratch,
         };
+        if push.takes(cx, event) {
+            return 0;
+        }
         let is_link = |cx: &Context, conn| cx.backends.links.get(conn).is_some();
         match event {
             Event::Data { conn, bytes } if is_link(cx, conn) => {
@@ -202,6 +207,9 @@ impl Logic for Proxy {
                 if cx.now_us >= clock.next_freeze_us {
                     clock.next_freeze_us = cx.now_us + SLOW_TICK_US;
                     clients.freeze_resting(&mut cx.backends.links);
+                }
+                if cx.placement.worker == 0 {
+                    push.poll(cx);
                 }
                 if cx.now_us >= clock.next_sweep_us {
                     clock.next_sweep_us = cx.now_us + SWEEP_US;

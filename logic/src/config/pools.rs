@@ -153,7 +153,7 @@ pub(super) struct PoolTable {
 /// The shell reads what is in the table.
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected true, false or a table such as { ca = \"PATH\" }")]
-enum TlsKey {
+pub(super) enum TlsKey {
     Switch(bool),
     Table {},
 }

@@ -39,7 +39,7 @@ pub fn run(
         Local::ClientGetRedirect => out.integer(tracking::redirect(&client.session)),
         Local::ClientTrackingInfo => tracking::describe(&client.session, out),
         Local::ProxyHelp => admin::help(out),
-        Local::Report(which) => return monitoring::report(cx, which, request, resp3, out),
+        Local::Report(which) => return monitoring::report(cx, client, which, request, out),
         Local::Cluster(view) => return cluster_view::run(cx, client, view, request, out),
         _ => {
             change(cx, client, which, request)?;

@@ -1,6 +1,7 @@
 //! SLOWLOG, LATENCY, PROXY HOTKEYS and PROXY BIGKEYS: what the proxy itself has seen.
 
 use super::errors::{self, Error, Outcome};
+use crate::clients::Client;
 use crate::commands::Report;
 use crate::context::Context;
 use crate::metrics::histogram::BOUNDS_US;
@@ -12,11 +13,15 @@ const DEFAULT_COUNT: usize = 10;
 
 pub fn report(
     cx: &mut Context,
+    client: &Client,
     which: Report,
     request: &Request,
-    resp3: bool,
     out: &mut Vec<u8>,
 ) -> Outcome {
+    // A reload can come between EXEC and its reply, and without a tenant the client would see all.
+    if client.session.tenant.is_some() && cx.tenant.is_none() {
+        return Err("NOPERM the tenant has been removed".into());
+    }
     match which {
         Report::SlowlogGet => return slow_commands(cx, request, out),
         Report::SlowlogLen => _ = out.integer(slowlog::ids(cx).len()),
@@ -26,7 +31,7 @@ pub fn report(
         }
         // The proxy has no latency monitor, which in Redis is off by default too.
         Report::LatencyLatest => _ = out.array(0),
-        Report::LatencyHistogram => histograms(cx, request, resp3, out),
+        Report::LatencyHistogram => histograms(cx, request, client.resp3(), out),
     }
     Ok(())
 }
@@ -60,16 +65,15 @@ fn slow_commands(cx: &mut Context, request: &Request, out: &mut Vec<u8>) -> Outc
 
 /// In Redis's shape: the buckets that have something, each with the count up to its bound.
 fn histograms(cx: &mut Context, request: &Request, resp3: bool, out: &mut Vec<u8>) {
-    let own = cx.tenant;
+    let own = cx.tenant.map(|tenant| tenant.name.as_str());
     let wanted: foldhash::HashSet<_> =
         request.args_from(2).map(<[u8]>::to_ascii_lowercase).collect();
     let is_wanted = |command: &str| {
         let container = command.split('|').next().unwrap_or(command);
-        wanted.is_empty() || [command, container].iter().any(|it| wanted.contains(it.as_bytes()))
+        let named = [command, container].iter().any(|it| wanted.contains(it.as_bytes()));
+        !command.starts_with('(') && (wanted.is_empty() || named)
     };
-    let mut readings = requests::read(cx);
-    readings
-        .retain(|it| own.is_none_or(|own| own.name == it.tenant) && !it.command.starts_with('('));
+    let readings = requests::read(cx, own);
     let mut commands = requests::group(&readings, |it| it.command);
     commands.retain(|(command, totals)| totals.durations.count() > 0 && is_wanted(command));
     out.map(commands.len(), resp3);

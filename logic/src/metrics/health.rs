@@ -7,7 +7,6 @@ use crate::context::Context;
 
 /// Ready means that no pool is still being reached, and that some primary answers. A dead shard is
 /// dead for every proxy, so failing on it would make a load balancer take them all away.
-#[allow(dead_code)]
 pub fn readiness(cx: &mut Context) -> Result<(), String> {
     let pools = || cx.backends.configured.iter().map(|&pool| cx.backends.pool(pool));
     if let Some(pool) = pools().find(|pool| pool.is_starting(cx.now_us)) {

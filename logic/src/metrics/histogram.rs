@@ -50,4 +50,44 @@ impl Histogram {
             Some(*total)
         })
     }
+
+    pub fn since(&self, earlier: &Self) -> Self {
+        let buckets =
+            std::array::from_fn(|at| self.buckets[at].saturating_sub(earlier.buckets[at]));
+        Self { sum_us: self.sum_us.saturating_sub(earlier.sum_us), buckets }
+    }
+
+    /// As Prometheus estimates it: evenly spread within a bucket, and never past the last bound.
+    pub fn quantile_us(&self, part: f64) -> Option<f64> {
+        let rank = part * self.count() as f64;
+        let (at, up_to) =
+            self.cumulative().enumerate().find(|&(_, n)| n > 0 && n as f64 >= rank)?;
+        let low = at.checked_sub(1).map_or(0.0, |before| BOUNDS_US[before] as f64);
+        let high = BOUNDS_US.get(at).map_or(low, |&bound| bound as f64);
+        Some(high - (high - low) * (up_to as f64 - rank) / self.buckets[at] as f64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::Ordering::Relaxed;
+
+    use super::*;
+
+    fn of(durations_us: impl IntoIterator<Item = u64>) -> Histogram {
+        let (cells, mut histogram) = ([const { AtomicU64::new(0) }; CELLS], Histogram::default());
+        durations_us.into_iter().for_each(|duration_us| observe(&cells, duration_us));
+        histogram.add(&cells.map(|cell| cell.load(Relaxed)));
+        histogram
+    }
+
+    #[test]
+    fn quantiles() {
+        let even = of(1..=1000);
+        let estimates = [0.5, 0.99, 0.999].map(|part| even.quantile_us(part).unwrap().round());
+        assert_eq!((estimates, even.sum_us), ([500.0, 990.0, 999.0], 500_500));
+        assert_eq!(even.since(&of(1..=500)).quantile_us(0.5), Some(750.0));
+        assert_eq!(even.since(&even).quantile_us(0.5), None);
+        assert_eq!(of([60_000_000]).quantile_us(0.5), Some(10_000_000.0));
+    }
 }

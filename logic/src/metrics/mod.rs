@@ -11,9 +11,11 @@
 //! | `family` | any other counter or gauge: declare a [`Family`] and use it |
 //! | `keys`, `slowlog`, `words` | hot keys, big keys and slow commands |
 //! | `render`, `page`, `process`, `health` | the Prometheus text, and readiness |
+//! | `falcon` | the push to Open-Falcon |
 //! | `table`, `histogram` | how series are stored |
 
 pub mod backends;
+pub mod falcon;
 mod family;
 mod health;
 pub mod histogram;
@@ -30,7 +32,6 @@ mod words;
 use respool_abi::Placement;
 
 pub use self::family::{Family, Tally};
-#[allow(unused_imports)]
 pub use self::health::readiness;
 pub use self::render::render;
 

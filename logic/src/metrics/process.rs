@@ -1,6 +1,9 @@
 //! What the shell knows of the process. A page is made at once and the shell answers later, so
 //! the first worker keeps asking, and files the answer for all.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
 use respool_abi::Host;
 use serde_json::Value;
 
@@ -13,18 +16,29 @@ use crate::intake;
 pub const TOKEN: u64 = 8;
 const RECORD: &str = "metrics/status";
 const ASK_EVERY_US: u64 = 500_000;
+/// The answer may hang on a file system, and each question then takes up a thread of the shell.
+const PATIENCE_US: u64 = 60_000_000;
 
 pub const ACCEPTED: Family =
     Family::counter("respool_connections_accepted_total", &[], "Connections accepted.");
 
+/// Until when the open question is waited for, also by the next instance. Zero if there is none.
+fn awaited_until(cx: &mut Context) -> Option<&'static AtomicU64> {
+    cx.shell.cells(RECORD, 1).first()
+}
+
 pub fn poll(cx: &mut Context) {
-    if cx.now_us >= cx.metrics.status_due_us {
+    if cx.now_us >= cx.metrics.status_due_us
+        && let Some(until_us) = awaited_until(cx).filter(|it| it.load(Relaxed) <= cx.now_us)
+    {
+        until_us.store(cx.now_us + PATIENCE_US, Relaxed);
         cx.metrics.status_due_us = cx.now_us + ASK_EVERY_US;
         cx.shell.ask("status", TOKEN, b"{}");
     }
 }
 
 pub fn handle_answer(cx: &mut Context, ok: bool, status: &[u8]) {
+    awaited_until(cx).inspect(|until_us| until_us.store(0, Relaxed));
     if ok {
         cx.shell.put_shared(RECORD, status, None);
     }

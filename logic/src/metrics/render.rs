@@ -12,7 +12,7 @@ use crate::tenants::meters::{Connections, Rate};
 pub fn render(cx: &mut Context) -> String {
     let mut page = Page::default();
     process::write(cx, &mut page);
-    write_requests(&requests::read(cx), &mut page);
+    write_requests(&requests::read(cx, None), &mut page);
     write_tenants(cx, &mut page);
     write_health(cx, &mut page);
     write_backends(&backends::read(cx), &mut page);
@@ -103,7 +103,7 @@ fn write_backends(readings: &[backends::Reading], page: &mut Page) {
         ("reply_bytes", Count::ReplyBytes, "Bytes of replies to clients' requests."),
         ("retries", Count::Retries, "Requests taken back to be sent again."),
         ("timeouts", Count::Timeouts, "Requests that got no reply in time."),
-        ("link_failures", Count::LinkFailures, "Links that broke or could not be set up."),
+        ("link_failures", Count::LinkFailures, "Links that were lost or could not be set up."),
     ] {
         let samples = all().map(|(labels, it)| (labels, it.get(count)));
         page.family(&format!("respool_backend_{name}_total"), "counter", help, samples);

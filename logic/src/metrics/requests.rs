@@ -193,11 +193,16 @@ impl Reading<'_> {
     }
 }
 
-pub fn read<'a>(cx: &'a mut Context) -> Vec<Reading<'a>> {
+/// The series of one tenant, or of all.
+pub fn read<'a>(cx: &'a mut Context, only: Option<&str>) -> Vec<Reading<'a>> {
     let all = cx.metrics.requests.table.all(cx.shell).iter();
     all.filter_map(|series| {
         let (tenant, command) = series.name.split_once(' ')?;
-        Some(Reading { tenant, command, cells: series.sum() })
+        only.is_none_or(|only| only == tenant).then(|| Reading {
+            tenant,
+            command,
+            cells: series.sum(),
+        })
     })
     .collect()
 }

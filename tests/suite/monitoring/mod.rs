@@ -1,6 +1,11 @@
 //! Metrics, the slow log, hot and big keys, and what reads them.
 
 mod counts;
+mod falcon;
+mod keys;
+mod prometheus;
+mod slowlog;
+mod states;
 
 use respool_tests::{Client, Proxy, eventually};
 
