@@ -34,7 +34,7 @@ pub enum Count {
 }
 
 pub fn table(placement: Placement) -> Table {
-    Table::new("metrics/backends", WIDTH, placement)
+    Table::new("~metrics/backends", WIDTH, placement)
 }
 
 /// This worker's row for one backend.

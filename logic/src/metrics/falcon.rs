@@ -13,7 +13,7 @@ use crate::context::Context;
 use crate::state;
 
 /// The counts at the last push, which are too many to park.
-const RECORD: &str = "metrics/falcon";
+const RECORD: &str = "~metrics/falcon";
 const TIMEOUT_US: u64 = 10_000_000;
 const MAX_HEAD_BYTES: usize = 16 << 10;
 const PERCENTILES: [(&str, f64); 3] = [("p50_ms", 0.5), ("p99_ms", 0.99), ("p999_ms", 0.999)];

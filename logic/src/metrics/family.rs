@@ -20,7 +20,7 @@ const MAX_FAMILIES: usize = 128;
 const MAX_SERIES: usize = 4096;
 const MAX_VALUE_BYTES: usize = 128;
 const MAX_CACHED: usize = 65_536;
-const NAMES: Directory = Directory(std::borrow::Cow::Borrowed("metrics/families"));
+const NAMES: Directory = Directory(std::borrow::Cow::Borrowed("~metrics/families"));
 
 pub struct Family {
     name: &'static str,
@@ -117,7 +117,7 @@ fn cut(value: &str) -> &str {
 }
 
 fn table_of(cx: &Context, family: &str) -> Table {
-    Table::new(format!("metrics/family/{family}"), 1, cx.placement)
+    Table::new(format!("~metrics/family/{family}"), 1, cx.placement)
 }
 
 pub fn write_all(cx: &mut Context, page: &mut Page) {

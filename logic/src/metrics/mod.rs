@@ -4,6 +4,10 @@
 //! instance only caches where things are, and finds each on first use. Every worker writes cells
 //! of its own, and a reader adds them up.
 //!
+//! The records' names start with `~`, which keeps them out of the shell's check of state versions:
+//! they last as long as the process, and would hold back every later version. So a reader must
+//! pass over one that it cannot decode.
+//!
 //! | module | job |
 //! |---|---|
 //! | `trip` | the calls on a request's way in and its reply's way out |

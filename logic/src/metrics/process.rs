@@ -14,7 +14,7 @@ use crate::intake;
 
 /// The token of the shell's answers.
 pub const TOKEN: u64 = 8;
-const RECORD: &str = "metrics/status";
+const RECORD: &str = "~metrics/status";
 const ASK_EVERY_US: u64 = 500_000;
 /// The answer may hang on a file system, and each question then takes up a thread of the shell.
 const PATIENCE_US: u64 = 60_000_000;

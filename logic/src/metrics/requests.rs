@@ -88,7 +88,7 @@ pub struct Requests {
 
 impl Requests {
     pub fn new(placement: Placement) -> Self {
-        let table = Table::new("metrics/requests", WIDTH, placement);
+        let table = Table::new("~metrics/requests", WIDTH, placement);
         Self { table, by_index: Vec::new(), by_name: HashMap::default(), rows: Vec::new() }
     }
 

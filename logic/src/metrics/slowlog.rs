@@ -60,7 +60,7 @@ fn owner_tag(tenant: Option<&str>) -> u64 {
 }
 
 fn record_name(id: u64) -> String {
-    format!("slowlog#{}", id % ENTRIES)
+    format!("~slowlog#{}", id % ENTRIES)
 }
 
 /// The users' buckets that this instance has found, so that a flood of slow commands takes no lock.

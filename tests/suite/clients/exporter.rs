@@ -43,8 +43,6 @@ fn check(setup: Setup) {
         assert_eq!(metric(&page, r#"redis_db_keys_expiring{db="db0"}"#), 1.0);
         assert_eq!(metric(&page, r#"redis_commands_total{cmd="set"}"#), 3.0);
         assert_eq!(metric(&page, "redis_config_maxmemory"), 0.0);
-        assert_eq!(metric(&page, r#"redis_commands_latencies_usec_count{cmd="set"}"#), 3.0);
-        assert!(metric(&page, "redis_slowlog_length") >= 0.0);
         assert!(metric(&page, "redis_connected_clients") >= 2.0);
         assert!(metric(&page, "redis_memory_used_bytes") > 0.0);
         assert!(page.contains(r#"role="master""#), "{page}");

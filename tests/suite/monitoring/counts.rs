@@ -188,3 +188,25 @@ fn a_newer_servers_commands_have_their_names_and_made_up_ones_have_none() {
     page.expect(&[("requests_total command=hexpire", 2), ("errors_total command=(unknown)", 500)]);
     assert_eq!(page.samples("requests_total").len(), 4);
 }
+
+#[test]
+fn a_plugins_command_counts_once_even_if_it_leaves_the_table_on_the_way() {
+    let redis = Redis::start();
+    let proxy = Proxy::to(&[redis.address()]).plugins(&["hello", "trial"]).start();
+    let (mut admin, mut client, mut direct) = (proxy.client(), proxy.client(), redis.client());
+    client.pipeline(&["HELLO.GREET ada", "RPUSH list x"]);
+    direct.ok("CLIENT PAUSE 60000 WRITE");
+    client.send("HELLO.GREET list");
+    Page::when(&mut admin, "requests_total command=hello.greet", |count| count == 2);
+    admin.ok("PROXY PLUGIN UNLOAD hello");
+    direct.ok("CLIENT UNPAUSE");
+    assert!(client.read().is_error());
+    Page::read(&mut admin).expect(&[
+        ("command_duration_seconds_count command=hello.greet", 2),
+        ("errors_total command=hello.greet", 1),
+        ("errors_total", 1),
+        ("requests_total command=incr", 0),
+        ("backend_requests_total", 3),
+    ]);
+    proxy.assert_no_buffers();
+}
