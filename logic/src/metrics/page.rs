@@ -31,8 +31,14 @@ pub fn seconds(microseconds: u64) -> f64 {
 pub fn labels<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
     let mut out = String::with_capacity(64);
     for (name, value) in pairs {
-        out.extend([if out.is_empty() { "" } else { "," }, name, "=\""]);
-        for character in value.chars() {
+        out.push_str(if out.is_empty() { "" } else { "," });
+        out.push_str(name);
+        out.push_str("=\"");
+        let is_special = |byte| !matches!(byte, b' '..=b'~') || matches!(byte, b'\\' | b'"');
+        let (plain, rest) =
+            value.split_at(value.bytes().position(is_special).unwrap_or(value.len()));
+        out.push_str(plain);
+        for character in rest.chars() {
             match character {
                 '\n' => out.push_str("\\n"),
                 '\\' | '"' => out.extend(['\\', character]),
@@ -77,7 +83,8 @@ impl Page {
             }
             let start = format!("{name}_bucket{{{labels},le=\"");
             for (end, count) in ends.iter().zip(histogram.cumulative()) {
-                self.0.extend([start.as_str(), end]);
+                self.0.push_str(&start);
+                self.0.push_str(end);
                 count.write(&mut self.0);
                 self.0.push('\n');
             }

@@ -22,10 +22,12 @@ pub fn render(cx: &mut Context) -> String {
 
 fn write_requests(readings: &[Reading], page: &mut Page) {
     let pair = |it: &Reading| labels([("tenant", it.tenant), ("command", it.command)]);
-    let requests = readings.iter().map(|it| (pair(it), it.cells[requests::REQUESTS]));
+    let pairs: Vec<_> = readings.iter().map(pair).collect();
+    let all = || pairs.iter().zip(readings);
+    let requests = all().map(|(pair, it)| (pair, it.cells[requests::REQUESTS]));
     page.family("respool_requests_total", "counter", "Commands that clients sent.", requests);
-    let errors = readings.iter().flat_map(|it| {
-        it.errors().map(|(code, count)| (format!("{},code=\"{code}\"", pair(it)), count))
+    let errors = all().flat_map(|(pair, it)| {
+        it.errors().map(move |(code, count)| ([pair, ",code=\"", code, "\""].concat(), count))
     });
     page.family("respool_errors_total", "counter", "Commands answered with an error.", errors);
 
