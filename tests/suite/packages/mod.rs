@@ -187,9 +187,5 @@ fn assert_complete(prefix: &str) {
     assert!(read("lib/systemd/system/respool.service").contains("--state-dir /var/lib/respool\n"));
     assert!(read("lib/systemd/system/respool@.service").contains("/etc/respool/%i.toml"));
     assert!(Path::new(prefix).join("lib/respool").join(COUNTER).is_file());
-    let rules = fs::read_dir(artifacts::workspace().join("packaging/prometheus"));
-    for file in rules.into_iter().flatten().flatten() {
-        let shipped = Path::new(prefix).join("share/respool/prometheus").join(file.file_name());
-        assert!(shipped.exists(), "{}", shipped.display());
-    }
+    assert!(read("share/respool/prometheus/respool.rules.yml").contains("alert:"));
 }
