@@ -26,10 +26,10 @@ use crate::pubsub::Hub;
 use crate::scripts::Scripts;
 use crate::settle::{self, Ending};
 use crate::tenants::quota::Sampler;
-use crate::{audit, intake, state, sweeps, tenants};
+use crate::{audit, http, intake, state, sweeps, tenants};
 
 /// It ticks fast only while something is waiting for a backend. Any other timer has the id of a
-/// client that has yet to log in.
+/// client that has yet to log in, or that speaks HTTP.
 const TICK: u64 = 0;
 const FAST_TICK_US: u64 = 5_000;
 const SLOW_TICK_US: u64 = 100_000;
@@ -194,7 +194,7 @@ impl Logic for Proxy {
             Event::Drained { conn } => _ = clients.touch(cx.shell, conn),
             Event::Connected { .. } => {}
             Event::Timer { token } if token != TICK => {
-                login::close_if_stranger(cx, clients, ConnId(token))
+                login::time_is_up(cx, clients, ConnId(token))
             }
             Event::Answer { token: audit::TOKEN, .. } => {}
             Event::Answer { token: process::TOKEN, ok, bytes } => {
@@ -273,6 +273,7 @@ fn started(
     if !resumed {
         cx.hub.directory.withdraw_all(cx.shell);
         login::recount(cx);
+        http::connections::start_afresh(cx);
     }
     if *clock.tenant_stamps != tenant_stamps {
         let old = std::mem::replace(&mut clock.tenant_stamps, tenant_stamps.to_vec().into());

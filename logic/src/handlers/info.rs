@@ -112,7 +112,10 @@ fn own_fields(cx: &mut Context, client: &Client, section: &str, status: &Value) 
             Connections::of(cx.shell, &tenant.name, cx.placement.workers).total(),
             tenant.max_connections.min(intake::max_clients(cx)),
         ),
-        None => (number("connections"), intake::max_clients(cx)),
+        None => (
+            number("connections").saturating_sub(crate::http::connections::monitors(cx)),
+            intake::max_clients(cx),
+        ),
     };
     let fields = match section {
         "Server" => {

@@ -10,6 +10,7 @@ use crate::clients::exchange::{Route, Stage};
 use crate::commands::{Command, Handler, Local as Own};
 use crate::context::Context;
 use crate::handlers::tenancy::login;
+use crate::metrics::trip;
 use crate::protocol::encode::{Encode, encoded};
 use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
@@ -94,7 +95,9 @@ fn refuse(cx: &mut Context, client: &mut Client, request: &Request) -> bool {
         return false;
     };
     client.transaction.iter_mut().for_each(|transaction| transaction.spoiled = true);
+    let arrival = trip::arrive(cx, client, command.as_ref(), request);
     client.queue.append(cx.shell, &encoded(|out| out.error(error)));
+    arrival.taken_in(cx, client, request);
     true
 }
 

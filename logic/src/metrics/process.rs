@@ -61,10 +61,12 @@ pub fn write(cx: &mut Context, page: &mut Page) {
     page.family("respool_info", "gauge", "What is running.", status.as_object().map(|_| (info, 1)));
 
     let (buffered, limit) = (cx.shell.buffered_bytes(true), cx.config.limits.memory as u64);
+    let monitors = crate::http::connections::monitors(cx);
+    let clients = field("connections").map(|open| open.saturating_sub(monitors));
     for (name, help, value) in [
         ("respool_generation", "The generation that is serving.", field("logic_generation")),
         ("respool_workers", "Worker threads.", Some(cx.placement.workers.into())),
-        ("respool_connections", "Open client connections.", field("connections")),
+        ("respool_connections", "Open client connections.", clients),
         ("respool_max_connections", "The limit on clients.", Some(intake::max_clients(cx))),
         ("respool_buffered_bytes", "Memory in buffers.", Some(buffered)),
         ("respool_max_buffered_bytes", "The limit on memory in buffers.", Some(limit)),

@@ -106,11 +106,6 @@ impl Schema {
         Call::new("GET").arg(table).verbatim()
     }
 
-    /// GETEX counts as a write, so it never goes to a replica, whose schema may be behind.
-    pub fn fetch_to_write(table: &[u8]) -> Call {
-        Call::new("GETEX").arg(table).verbatim()
-    }
-
     /// From the answer to a fetch.
     pub fn fetched(table: &[u8], answer: Reply) -> Result<Self> {
         let bytes = answer.bytes()?.ok_or_else(|| format!("no such table {}", quoted(table)))?;

@@ -6,7 +6,7 @@ use respool_plugin::{Error, Reply, Result};
 
 macro_rules! script {
     ($first_line:literal $(, $part:literal)+) => {
-        LazyLock::new(|| compact(concat!($first_line $(, include_str!(concat!("lua/", $part, ".lua")))+)))
+        LazyLock::new(|| respool_plugin::compact_lua(concat!($first_line $(, include_str!(concat!("lua/", $part, ".lua")))+)))
     };
 }
 
@@ -21,12 +21,6 @@ const DAMAGED: i64 = -1;
 const SUPERSEDED: i64 = -2;
 pub const DROPPED: i64 = -3;
 const OVERFLOW: i64 = -4;
-
-/// Redis receives and hashes a script with every call, so comments and indentation stay here.
-fn compact(source: &str) -> String {
-    let lines = source.lines().map(str::trim);
-    Vec::from_iter(lines.filter(|line| !line.is_empty() && !line.starts_with("--"))).join("\n")
-}
 
 /// Turns the refusals of a script on a segment into errors.
 pub fn check(answer: Reply) -> Result<Reply> {

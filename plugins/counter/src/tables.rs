@@ -48,11 +48,11 @@ enum Change {
 }
 
 pub fn add_columns(cx: &mut Context) -> Result<Step> {
-    Schema::fetch_to_write(name(cx)?).then((Change::Add, 0), alter)
+    Schema::fetch(name(cx)?).then((Change::Add, 0), alter)
 }
 
 pub fn drop_columns(cx: &mut Context) -> Result<Step> {
-    Schema::fetch_to_write(name(cx)?).then((Change::Drop, 0), alter)
+    Schema::fetch(name(cx)?).then((Change::Drop, 0), alter)
 }
 
 /// `answer` is the schema as it is now, or an integer once the change is stored.

@@ -57,7 +57,7 @@ fn a_remembered_range_never_gives_a_wrong_answer_and_is_soon_checked() {
 fn a_change_that_loses_a_race_is_made_to_the_winners_schema() {
     let (mut stored, mut rivals) = (schema("a:8").encode(), vec![schema("a:8 b:8").encode()]);
     let reply = Sandbox::of::<Plugin>().run(["CTR.ADDCOL", "t", "c:3"], |call| match call {
-        [b"GETEX", _] => stored.clone().into(),
+        [b"GET", _] => stored.clone().into(),
         [.., old, new] => {
             stored = rivals.pop().unwrap_or(stored.clone());
             if stored != *old {

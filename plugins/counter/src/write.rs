@@ -7,7 +7,7 @@ use crate::{scripts, segment, tables};
 
 pub fn increment(cx: &mut Context) -> Result<Step> {
     let (id, amount) = (segment::parse_id(cx.arg(2))?, cx.integer(4)?);
-    Schema::fetch_to_write(tables::name(cx)?).then((id, amount), |cx, (id, amount), answer| {
+    Schema::fetch(tables::name(cx)?).then((id, amount), |cx, (id, amount), answer| {
         let schema = Schema::fetched(cx.arg(1), answer)?;
         let column = schema.column(cx.arg(3))?.number;
         on_record(&scripts::INCREMENT, cx.arg(1), &schema, id)
@@ -29,7 +29,7 @@ fn new_count(cx: &mut Context, (): (), answer: Reply) -> Result<Reply> {
 
 pub fn delete(cx: &mut Context) -> Result<Step> {
     let id = segment::parse_id(cx.arg(2))?;
-    Schema::fetch_to_write(tables::name(cx)?).then(id, |cx, id, answer| {
+    Schema::fetch(tables::name(cx)?).then(id, |cx, id, answer| {
         let schema = Schema::fetched(cx.arg(1), answer)?;
         let call = on_record(&scripts::DELETE, cx.arg(1), &schema, id);
         call.finally((), |_, (), answer| scripts::check(answer))

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 macro_rules! script {
     ($first_line:literal $(, $part:literal)+) => {
-        LazyLock::new(|| compact(concat!($first_line $(, include_str!(concat!("lua/", $part, ".lua")))+)))
+        LazyLock::new(|| respool_plugin::compact_lua(concat!($first_line $(, include_str!(concat!("lua/", $part, ".lua")))+)))
     };
 }
 
@@ -15,9 +15,3 @@ pub static REMOVE: LazyLock<String> =
 pub static CONTAINS: LazyLock<String> = script!("", "open", "slots", "contains");
 pub static COUNT: LazyLock<String> = script!("", "open", "count");
 pub static REPLACE: LazyLock<String> = script!("", "replace");
-
-/// Redis receives and hashes a script with every call, so comments and indentation stay here.
-fn compact(source: &str) -> String {
-    let lines = source.lines().map(str::trim);
-    Vec::from_iter(lines.filter(|line| !line.is_empty() && !line.starts_with("--"))).join("\n")
-}

@@ -86,6 +86,13 @@ impl Call {
     }
 }
 
+/// A script without its indentation, empty lines and whole-line comments, to be kept in a static.
+/// It is not for scripts with strings or comments of several lines.
+pub fn compact_lua(source: &str) -> String {
+    let lines = source.lines().map(str::trim);
+    Vec::from_iter(lines.filter(|line| !line.is_empty() && !line.starts_with("--"))).join("\n")
+}
+
 /// Calls that are made together: in parallel across shards, and in order within a slot. Their
 /// replies come in the order of the calls. Make it with `collect` or `Calls::from([a, b])`.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -144,7 +151,8 @@ macro_rules! argument {
     )*};
 }
 
-argument!(str, String, [u8], Vec<u8> => |value| value.as_ref());
+argument!(str, String => |value| value.as_bytes());
+argument!([u8], Vec<u8> => |value| value);
 argument!(i8, i16, i32, i64, u8, u16, u32, u64, usize => |value| itoa::Buffer::new().format(*value).as_bytes());
 argument!(f64 => |value| value.to_string().as_bytes());
 

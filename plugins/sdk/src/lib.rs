@@ -38,7 +38,7 @@ pub mod testing;
 
 pub use respool_abi::Level;
 
-pub use self::call::{Argument, Call, Calls};
+pub use self::call::{Argument, Call, Calls, compact_lua};
 pub use self::command::Command;
 pub use self::context::Context;
 pub use self::error::{Error, Result};

@@ -42,7 +42,7 @@ fn nothing_is_lost_or_repeated_under_load() {
     proxy.install("two.so", &trial_with(&[("build-one", "build-two")]));
     let stop = AtomicBool::new(false);
     let work = |key: usize| {
-        let mut client = if key % 2 == 0 { proxy.client() } else { proxy.resp3_client() };
+        let mut client = if key.is_multiple_of(2) { proxy.client() } else { proxy.resp3_client() };
         let (mut count, mut builds) = (0, std::collections::BTreeSet::new());
         while !stop.load(Relaxed) {
             for reply in client.pipeline(&vec![format!("TRIAL.CHAIN key{key} 25"); 3]) {

@@ -67,6 +67,10 @@ fn callable(
     if command.handler == Handler::Eval {
         command.handler = Handler::Forward;
     }
+    // A command that writes will act on what it reads, so no replica may answer.
+    if may_write && !command.may_write() {
+        command.flags = command.flags & !flags::READ | flags::HARMLESS;
+    }
     command.flags |= flags::FROM_PLUGIN | if verbatim { flags::VERBATIM } else { 0 };
     Ok(command)
 }

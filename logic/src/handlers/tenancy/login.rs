@@ -52,7 +52,7 @@ pub fn start_clock(cx: &mut Context, conn: ConnId) {
 }
 
 /// A connection's timer is due. For RESP that means `login_time`.
-pub fn close_if_stranger(cx: &mut Context, clients: &mut Clients, conn: ConnId) {
+pub fn time_is_up(cx: &mut Context, clients: &mut Clients, conn: ConnId) {
     let session = Session::load(cx.shell, conn).unwrap_or_default();
     if session.protocol != Protocol::Resp {
         connections::time_is_up(cx, clients, conn);
@@ -165,7 +165,6 @@ pub fn log_out(cx: &mut Context, client: &mut Client) {
 
 /// After a panic the shell has closed connections without a word.
 pub fn recount(cx: &mut Context) {
-    connections::start_afresh(cx);
     let (worker, workers) = (cx.placement.worker, cx.placement.workers);
     cx.config
         .tenants
