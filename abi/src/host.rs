@@ -150,7 +150,8 @@ host_calls! {
     /// Reads a record that all workers share.
     fn get_shared(name: &str as RStr<'_>) -> SharedRecord as SharedRecord;
     /// Writes a shared record, or removes it if `bytes` is empty. Returns false if it is not at
-    /// `if_revision`, or would pass the shell's limit.
+    /// `if_revision`, or would pass the shell's limit. Unless its name starts with `~`, it keeps
+    /// out any generation that cannot read this one's version of the state.
     fn put_shared(
         name: &str as RStr<'_>, bytes: &[u8] as RSlice<'_, u8>,
         if_revision: Option<u64> as ROption<u64>

@@ -41,10 +41,16 @@ pub fn run(rounds: Rounds) -> Result<()> {
     let mut table = Table::new("one GET at a time", contenders.iter().map(|it| it.name.into()));
     let samples = |values: &Vec<f64>| Samples::from_iter(values.iter().copied());
     table.row("p99 alone, ms", results.iter().map(|it| figure(samples(&it.0).p99())));
-    table.row("median beside the flood, ms", results.iter().map(|it| figure(samples(&it.1).median())));
+    table.row(
+        "median beside the flood, ms",
+        results.iter().map(|it| figure(samples(&it.1).median())),
+    );
     table.row("p99 beside the flood, ms", results.iter().map(|it| figure(samples(&it.1).p99())));
     let seconds = length.as_secs_f64() * f64::from(rounds.rounds);
-    table.row("the flood's requests a second", results.iter().map(|it| figure(it.2 as f64 / seconds)));
+    table.row(
+        "the flood's requests a second",
+        results.iter().map(|it| figure(it.2 as f64 / seconds)),
+    );
     table.print();
     Ok(())
 }
@@ -54,7 +60,8 @@ fn get(number: usize) -> [String; 2] {
 }
 
 fn latencies_ms(contender: &Contender, length: Duration) -> Result<Vec<f64>> {
-    let (mut client, end, mut latencies) = (contender.client(), Instant::now() + length, Vec::new());
+    let (mut client, end, mut latencies) =
+        (contender.client(), Instant::now() + length, Vec::new());
     while Instant::now() < end {
         std::thread::sleep(REST);
         let start = Instant::now();

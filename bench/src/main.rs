@@ -3,6 +3,10 @@
 //! | module | holds |
 //! |---|---|
 //! | `peers` | the cost of a request, beside other proxies |
+//! | `fairness` | one client's latency beside a flood |
+//! | `scaling` | cost at ten times the usual work |
+//! | `setups` | built-in against upgraded logic, TLS, and a second worker |
+//! | `rest` | HTTP, beside webdis |
 //! | `tenants` | the cost of a tenant's checks, and of each codec |
 //! | `plugins` | longset and counter, beside Redis's sets and hashes |
 //! | `upgrade` | what an upgrade costs with many open connections |
@@ -14,11 +18,15 @@
 
 mod background;
 mod failover;
+mod fairness;
 mod machine;
 mod measure;
 mod peers;
 mod plugins;
 mod report;
+mod rest;
+mod scaling;
+mod setups;
 mod tenants;
 mod upgrade;
 
@@ -31,7 +39,7 @@ use clap::{Parser, ValueEnum};
 struct Cli {
     /// What to measure [default: everything]
     what: Vec<Benchmark>,
-    #[command(flatten, next_help_heading = "Options of peers, tenants and plugins")]
+    #[command(flatten, next_help_heading = "Options of all but upgrade and failover")]
     rounds: measure::Rounds,
     #[command(flatten, next_help_heading = "Options of peers")]
     peers: peers::Options,
@@ -47,6 +55,14 @@ struct Cli {
 enum Benchmark {
     /// The cost of a request, beside twemproxy, Envoy and Predixy
     Peers,
+    /// One client's latency beside a flood, through each of those
+    Fairness,
+    /// Cost at ten times the usual clients, depth, keys, size, tenants and backends
+    Scaling,
+    /// Built-in against upgraded logic, the cost of TLS, and one worker against two
+    Setups,
+    /// The cost of a request over HTTP, beside webdis
+    Rest,
     /// The cost of a tenant's checks, and what each codec saves and costs
     Tenants,
     /// The memory and speed of longset and counter, beside Redis's sets and hashes
@@ -67,6 +83,18 @@ fn main() -> Result<()> {
     println!("{}", machine::describe()?);
     if wanted(Benchmark::Peers) {
         peers::run(&cli.peers, cli.rounds)?;
+    }
+    if wanted(Benchmark::Fairness) {
+        fairness::run(cli.rounds)?;
+    }
+    if wanted(Benchmark::Scaling) {
+        scaling::run(cli.rounds)?;
+    }
+    if wanted(Benchmark::Setups) {
+        setups::run(cli.rounds)?;
+    }
+    if wanted(Benchmark::Rest) {
+        rest::run(cli.rounds)?;
     }
     if wanted(Benchmark::Tenants) {
         tenants::run(cli.rounds)?;

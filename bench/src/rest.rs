@@ -33,14 +33,25 @@ pub fn run(rounds: Rounds) -> Result<()> {
     redis.client().ok(&format!("SET key {}", "x".repeat(VALUE_BYTES)));
     let identity = authority.issue("localhost");
     let listener = "[[listener]]\naddress = '127.0.0.1:0'\nprotocol = 'http'\n";
-    let listeners = format!("{listener}{listener}tls = {{ cert = '{}', key = '{}' }}", identity.cert, identity.key);
+    let listeners = format!(
+        "{listener}{listener}tls = {{ cert = '{}', key = '{}' }}",
+        identity.cert, identity.key
+    );
     let tenant = format!("[tenants.web]\npassword = '{PASSWORD}'");
-    let proxy = Proxy::to(&[redis.address()]).config(&tenant).listeners(&listeners).workers(1).upgrades(false).start();
+    let proxy = Proxy::to(&[redis.address()])
+        .config(&tenant)
+        .listeners(&listeners)
+        .workers(1)
+        .upgrades(false)
+        .start();
 
     let port = Port::claim();
-    let webdis = find_program("webdis").map(|program| start_webdis(&program, &redis, &port, dir.path())).transpose()?;
+    let webdis = find_program("webdis")
+        .map(|program| start_webdis(&program, &redis, &port, dir.path()))
+        .transpose()?;
     let server = |name, url, process: &Process| Server { name, url, process: process.id() };
-    let theirs = webdis.iter().map(|it| server("webdis", format!("http://127.0.0.1:{}", port.number), it));
+    let theirs =
+        webdis.iter().map(|it| server("webdis", format!("http://127.0.0.1:{}", port.number), it));
     let servers = Vec::from_iter(theirs.chain([
         server("respool", format!("http://{}", proxy.addresses[0]), &proxy.process),
         server("respool, TLS", format!("https://{}", proxy.addresses[1]), &proxy.process),
@@ -75,7 +86,9 @@ fn start_webdis(program: &Path, redis: &Redis, port: &Port, dir: &Path) -> Resul
         redis.port.number, port.number
     );
     fs::write(dir.join("webdis.json"), config)?;
-    let process = Process::spawn(Command::new(program).arg("webdis.json").current_dir(dir).stderr(Stdio::null()));
+    let process = Process::spawn(
+        Command::new(program).arg("webdis.json").current_dir(dir).stderr(Stdio::null()),
+    );
     wait_until("webdis listens", || TcpStream::connect(("127.0.0.1", port.number)).is_ok());
     Ok(process)
 }
@@ -85,15 +98,19 @@ fn measure(wrk: &Path, server: &Server, redis: &Redis, seconds: f64) -> Result<M
     command.args(["--threads", "1", "--latency", "--connections", &CLIENTS.to_string()]);
     command.args(["--duration", &seconds.ceil().to_string()]);
     command.args(["--header", &format!("Authorization: Bearer web:{PASSWORD}")]);
-    let (hits_before, cpu_before_ns) = (redis.info("keyspace_hits").parse::<f64>()?, cpu_time_ns(server.process)?);
+    let (hits_before, cpu_before_ns) =
+        (redis.info("keyspace_hits").parse::<f64>()?, cpu_time_ns(server.process)?);
     let output = command.arg(format!("{}/GET/key", server.url)).output()?;
     let cpu_ns = cpu_time_ns(server.process)? - cpu_before_ns;
     let report = String::from_utf8_lossy(&output.stdout);
     ensure!(output.status.success() && !report.contains("Non-2xx"), "wrk failed:\n{report}");
 
     let word = |mark: &str, index: usize| {
-        let line = report.lines().find(|line| line.trim().starts_with(mark) || line.contains(&format!(" {mark} ")));
-        line.and_then(|line| line.split_whitespace().nth(index)).with_context(|| format!("no {mark} in:\n{report}"))
+        let line = report
+            .lines()
+            .find(|line| line.trim().starts_with(mark) || line.contains(&format!(" {mark} ")));
+        line.and_then(|line| line.split_whitespace().nth(index))
+            .with_context(|| format!("no {mark} in:\n{report}"))
     };
     let requests: f64 = word("requests in", 0)?.parse()?;
     let hits = redis.info("keyspace_hits").parse::<f64>()? - hits_before;

@@ -54,9 +54,19 @@ fn loading(cluster: &Cluster, rounds: Rounds) -> Result<Table> {
     let (binary, address) = (dir.path().join("respool"), format!("127.0.0.1:{}", port.number));
     fs::copy(artifacts::binary(), &binary)?;
     let mut command = Command::new(binary);
-    command.args(["--backend", &cluster.addresses().join(","), "--listen", &address, "--workers", "1"]);
-    let built_in = Process::spawn(command.arg("--state-dir").arg(dir.path().join("state")).stderr(Stdio::null()));
-    let info = eventually("the proxy listens", || Client::try_connect(&address).ok()).run("INFO proxy");
+    command.args([
+        "--backend",
+        &cluster.addresses().join(","),
+        "--listen",
+        &address,
+        "--workers",
+        "1",
+    ]);
+    let built_in = Process::spawn(
+        command.arg("--state-dir").arg(dir.path().join("state")).stderr(Stdio::null()),
+    );
+    let info =
+        eventually("the proxy listens", || Client::try_connect(&address).ok()).run("INFO proxy");
     ensure!(info.info_field("logic_sha256") == "built-in", "it has found a library");
 
     let upgraded = Proxy::to(&cluster.addresses()).workers(1).upgrades(false).start();
@@ -74,11 +84,18 @@ fn tls(cluster: &Cluster, rounds: Rounds) -> Result<Table> {
     let authority = Authority::create();
     let identity = authority.issue("localhost");
     let listener = "[[listener]]\naddress = '127.0.0.1:0'\n";
-    let listeners = format!("{listener}{listener}tls = {{ cert = '{}', key = '{}' }}", identity.cert, identity.key);
-    let proxy = Proxy::to(&cluster.addresses()).listeners(&listeners).workers(1).upgrades(false).start();
+    let listeners = format!(
+        "{listener}{listener}tls = {{ cert = '{}', key = '{}' }}",
+        identity.cert, identity.key
+    );
+    let proxy =
+        Proxy::to(&cluster.addresses()).listeners(&listeners).workers(1).upgrades(false).start();
     let port = proxy.addresses[1].parse::<std::net::SocketAddr>()?.port();
     let encrypted = Contender::at("TLS", port, proxy.process.id(), &cluster.nodes);
-    let contenders = [Contender::of("plain", &proxy, &cluster.nodes)?, Contender { tls: Some(&authority), ..encrypted }];
+    let contenders = [
+        Contender::of("plain", &proxy, &cluster.nodes)?,
+        Contender { tls: Some(&authority), ..encrypted },
+    ];
     cpu_table(&contenders, &[Workload::Get, Workload::GetPipelined, Workload::GetLarge], rounds)
 }
 
@@ -97,8 +114,14 @@ fn workers(cluster: &Cluster, rounds: Rounds) -> Result<Table> {
     let mut table = Table::new("not pinned", contenders.iter().map(|it| it.name.into()));
     for workload in [Workload::Get, Workload::GetPipelined] {
         let (runs, title) = (compare(&contenders, workload, rounds)?, workload.title());
-        table.row(&format!("{title}: CPU µs per request"), medians(&runs, |it| it.cpu_us).into_iter().map(figure));
-        table.row(&format!("{title}: requests a second"), medians(&runs, |it| it.requests_per_second).into_iter().map(figure));
+        table.row(
+            &format!("{title}: CPU µs per request"),
+            medians(&runs, |it| it.cpu_us).into_iter().map(figure),
+        );
+        table.row(
+            &format!("{title}: requests a second"),
+            medians(&runs, |it| it.requests_per_second).into_iter().map(figure),
+        );
     }
     Ok(table)
 }

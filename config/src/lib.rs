@@ -4,9 +4,11 @@
 //! | module | holds |
 //! |---|---|
 //! | `source` | parsing, and errors with file, line and a suggestion |
+//! | `text_file` | reading a file as editors save it, for the shell and respoolctl |
 //! | `units` | sizes and durations |
 
 mod source;
+pub mod text_file;
 mod units;
 
 pub use source::{Source, explain};

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use crate::resp::{Address, Target, Tls, TlsFiles};
 use crate::targets::DEFAULT_PORT;
-use crate::text_file;
+use respool_config::text_file;
 
 const REDIS_PORT: u16 = 6379;
 

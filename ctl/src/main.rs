@@ -23,9 +23,6 @@ mod proxies;
 mod resp;
 mod targets;
 mod text;
-// A file has to mean the same here as it does to the proxy.
-#[path = "../../shell/src/config/text.rs"]
-mod text_file;
 
 use std::process::ExitCode;
 

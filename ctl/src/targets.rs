@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 
 use crate::config_file::ConfigFile;
 use crate::resp::{Address, Target, Tls, TlsFiles};
-use crate::text_file;
+use respool_config::text_file;
 
 pub const DEFAULT_PORT: u16 = 7379;
 const PASSWORD_VARIABLE: &str = "RESPOOL_PASSWORD";

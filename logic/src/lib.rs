@@ -6,8 +6,10 @@
 //! |---|---|
 //! | `proxy` | the instance: events in, park and resume |
 //! | `intake`, `settle`, `sweeps` | taking a client's requests in; finishing its turn; limits |
+//! | `http` | REST, and the pages for monitoring |
 //! | `handlers` | what each kind of command does |
 //! | `flow`, `context`, `audit` | requests onto links and replies off them, in order |
+//! | `metrics` | counts, timings and samples |
 //! | `clients` | sessions and reply queues |
 //! | `pubsub`, `scripts`, `tenants` | subscriptions, known scripts, and what tenants may do |
 //! | `cache` | hot reads, and the links that invalidate them |

@@ -70,8 +70,10 @@ impl Records {
         names.take_while(|name| name.starts_with(prefix)).map(RString::from).collect()
     }
 
+    /// A record whose name starts with `~` is one that any generation can read or do without.
     pub fn state_versions(&self) -> BTreeSet<u32> {
-        self.by_name.values().map(|record| record.state_version).collect()
+        let versioned = self.by_name.iter().filter(|(name, _)| !name.starts_with('~'));
+        versioned.map(|(_, record)| record.state_version).collect()
     }
 }
 

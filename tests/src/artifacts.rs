@@ -41,7 +41,7 @@ pub fn built(name: &str) -> PathBuf {
     BUILT.call_once(|| {
         // Naming a test gives dependencies the features that `cargo test` built them with.
         let what: &[_] = match dir.ends_with("release") {
-            true => &["--workspace", "--release"],
+            true => &["--release"],
             false => &["--workspace", "--lib", "--bins", "--test", "suite"],
         };
         cargo_build(workspace(), dir.parent().unwrap(), what);

@@ -71,12 +71,23 @@ pub fn run(rounds: Rounds) -> Result<()> {
     let proxy = Proxy::to(&cluster.addresses()).workers(1).upgrades(false).start();
     let respool = [Contender::of("respool", &proxy, &cluster.nodes)?];
     let per_key = |reads: Reads| -> Result<f64> {
-        Ok(medians(&compare(&respool, reads, rounds)?, |run| run.cpu_us)[0] / reads.keys_per_request as f64)
+        Ok(medians(&compare(&respool, reads, rounds)?, |run| run.cpu_us)[0]
+            / reads.keys_per_request as f64)
     };
-    let (single, mget) = (Reads { pipeline: 1, ..USUAL }, Reads { pipeline: 1, keys_per_request: 50, ..USUAL });
-    row("per GET, 50 and 500 clients", [per_key(single)?, per_key(Reads { clients: 500, ..single })?]);
-    row("per GET, pipeline 16 and 160", [per_key(USUAL)?, per_key(Reads { pipeline: 160, ..USUAL })?]);
-    row("per key, MGET of 50 and 500", [per_key(mget)?, per_key(Reads { keys_per_request: 500, ..mget })?]);
+    let (single, mget) =
+        (Reads { pipeline: 1, ..USUAL }, Reads { pipeline: 1, keys_per_request: 50, ..USUAL });
+    row(
+        "per GET, 50 and 500 clients",
+        [per_key(single)?, per_key(Reads { clients: 500, ..single })?],
+    );
+    row(
+        "per GET, pipeline 16 and 160",
+        [per_key(USUAL)?, per_key(Reads { pipeline: 160, ..USUAL })?],
+    );
+    row(
+        "per key, MGET of 50 and 500",
+        [per_key(mget)?, per_key(Reads { keys_per_request: 500, ..mget })?],
+    );
     row("per pipelined GET, 100 and 1,000 tenants", tenants(&cluster, rounds)?);
     row("per pipelined GET, 3 and 30 backends", backends(rounds)?);
     for (shape, cpu_us) in large::measure(rounds)? {
@@ -99,9 +110,12 @@ fn cpu_of_both(contenders: &[Contender; 2], rounds: Rounds) -> Result<[f64; 2]> 
 /// Each tenant has logged in and been counted, and one of them makes the load.
 fn tenants(cluster: &Cluster, rounds: Rounds) -> Result<[f64; 2]> {
     let proxies = [100, 1000].map(|count| {
-        let tenant = |number| format!("[tenants.t{number}]\npassword = '{PASSWORD}'\nrate_limit = 10000000\n");
+        let tenant = |number| {
+            format!("[tenants.t{number}]\npassword = '{PASSWORD}'\nrate_limit = 10000000\n")
+        };
         let config = String::from_iter((0..count).map(tenant));
-        let proxy = Proxy::to(&cluster.addresses()).config(&config).workers(1).upgrades(false).start();
+        let proxy =
+            Proxy::to(&cluster.addresses()).config(&config).workers(1).upgrades(false).start();
         let visit = |number| [format!("AUTH t{number} {PASSWORD}"), "GET absent".into()];
         proxy.client().pipeline(&Vec::from_iter((0..count).flat_map(visit)));
         proxy
@@ -114,7 +128,9 @@ fn tenants(cluster: &Cluster, rounds: Rounds) -> Result<[f64; 2]> {
 
 fn backends(rounds: Rounds) -> Result<[f64; 2]> {
     let pools = [3, 30].map(|count| Vec::from_iter((0..count).map(|_| Redis::start())));
-    let proxies = pools.each_ref().map(|pool| Proxy::builder().config(&modula_pool(pool)).workers(1).upgrades(false).start());
+    let proxies = pools
+        .each_ref()
+        .map(|pool| Proxy::builder().config(&modula_pool(pool)).workers(1).upgrades(false).start());
     proxies.iter().try_for_each(|proxy| workload::fill(&mut proxy.client()))?;
     let contender = |index: usize| Contender::of("respool", &proxies[index], &pools[index]);
     cpu_of_both(&[contender(0)?, contender(1)?], rounds)

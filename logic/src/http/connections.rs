@@ -17,7 +17,7 @@ use crate::settle::{self, Ending};
 use crate::state;
 use crate::tenants::meters::Connections;
 
-const BOUND_RECORD: &str = "listener protocols";
+const BOUND_RECORD: &str = "~listener protocols";
 /// No tenant has a colon in its name.
 const MONITORS: &str = ":metrics";
 

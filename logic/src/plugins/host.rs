@@ -25,7 +25,8 @@ pub struct Services<'c, 'a, 's> {
 
 impl Services<'_, '_, '_> {
     fn record(&self, name: &str) -> String {
-        format!("plugins/{}/{name}", self.plugin.name)
+        // Its form is the plugin's, so it holds no version of the state in use.
+        format!("~plugins/{}/{name}", self.plugin.name)
     }
 }
 

@@ -2,7 +2,6 @@
 //! to the logic unread.
 
 mod secrets;
-mod text;
 mod tls;
 mod workers;
 
@@ -189,7 +188,11 @@ impl Config {
         let (origin, text, folder) = match (&flags.config, &flags.backend) {
             (Some(file), _) => {
                 let folder = std::path::absolute(file)?.parent().map(Path::to_owned);
-                (file.display().to_string(), text::read(file)?, folder.unwrap_or_default())
+                (
+                    file.display().to_string(),
+                    respool_config::text_file::read(file)?,
+                    folder.unwrap_or_default(),
+                )
             }
             (None, Some(_)) => ("the command line".into(), String::new(), PathBuf::new()),
             (None, None) => bail!("give either --backend HOST:PORT or --config FILE"),

@@ -51,5 +51,5 @@ fn from_file(path: &Path, secret_dirs: &[PathBuf]) -> Result<String> {
     if !crate::upgrade::trust::is_within(&real, secret_dirs) {
         bail!("{} is outside secret_dirs; add its folder to that key in [shell]", real.display());
     }
-    Ok(super::text::read(&real)?.trim_end_matches('\n').to_owned())
+    Ok(respool_config::text_file::read(&real)?.trim_end_matches('\n').to_owned())
 }

@@ -175,7 +175,7 @@ fn server_name(host: &str) -> Result<ServerName<'static>> {
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let text = super::text::read(path)?;
+    let text = respool_config::text_file::read(path)?;
     let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
     let found = found.ok().filter(|found| !found.is_empty());
     found.with_context(|| format!("{} has no certificate in PEM form", path.display()))
@@ -183,7 +183,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 
 /// The parser's own error could quote the key.
 fn key(path: &Path) -> Result<PrivateKeyDer<'static>> {
-    let key = PrivateKeyDer::from_pem_slice(super::text::read(path)?.as_bytes()).ok();
+    let key = PrivateKeyDer::from_pem_slice(respool_config::text_file::read(path)?.as_bytes()).ok();
     key.with_context(|| format!("{} has no unencrypted private key in PEM form", path.display()))
 }
 

@@ -13,7 +13,11 @@ static ON_LOAD: extern "C" fn() = {
     extern "C" fn on_load() {
         // SAFETY: the names are C strings, and a failed `open` only makes `mmap` fail.
         unsafe {
-            let file = libc::open(libc::getenv(c"RESPOOL_TEST_COUNT".as_ptr()), libc::O_RDWR);
+            let path = libc::getenv(c"RESPOOL_TEST_COUNT".as_ptr());
+            if path.is_null() {
+                return;
+            }
+            let file = libc::open(path, libc::O_RDWR);
             let access = libc::PROT_READ | libc::PROT_WRITE;
             let page = libc::mmap(std::ptr::null_mut(), 8, access, libc::MAP_SHARED, file, 0);
             assert!(page != libc::MAP_FAILED, "cannot map RESPOOL_TEST_COUNT");

@@ -18,7 +18,7 @@ use serde_json::json;
 
 use crate::exit::Exit;
 use crate::output::{self, Format};
-use crate::text_file;
+use respool_config::text_file;
 
 #[derive(clap::Subcommand)]
 pub enum Source {
