@@ -2,59 +2,74 @@
 //!
 //! A *filter* is a list of labels with the values that they must have. What matches is summed.
 
+mod index;
+
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-type Labels = BTreeMap<String, String>;
+use self::index::{Index, Labels};
+
 pub type Filter<'a> = &'a [(&'a str, &'a str)];
 
 /// Every series at one moment.
 #[derive(Clone)]
 pub struct Sample {
     taken: Instant,
-    metrics: BTreeMap<String, BTreeMap<Labels, f64>>,
+    metrics: BTreeMap<String, Metric>,
+}
+
+/// The series of one name. The index gives their places in `values`.
+#[derive(Clone)]
+struct Metric {
+    index: Arc<Index>,
+    values: Vec<f64>,
 }
 
 impl Sample {
     /// Reads Prometheus's text format.
     pub fn parse(text: &str, taken: Instant) -> Result<Self> {
-        let mut sample = Self { taken, metrics: BTreeMap::new() };
-        for (index, line) in text.lines().map(str::trim).enumerate() {
+        let mut metrics = BTreeMap::<&str, (Index, Vec<f64>)>::new();
+        for (number, line) in (1..).zip(text.lines().map(str::trim)) {
             if line.is_empty() || line.starts_with('#') {
                 continue;
             }
             let (name, labels, value) = parse_line(line)
-                .with_context(|| format!("line {} of the metrics is malformed", index + 1))?;
-            sample.metrics.entry(name.into()).or_default().insert(labels, value);
+                .with_context(|| format!("line {number} of the metrics is malformed"))?;
+            let (index, values) = metrics.entry(name).or_default();
+            match values.get_mut(index.add(labels)) {
+                Some(earlier) => *earlier = value,
+                None => values.push(value),
+            }
         }
-        Ok(sample)
-    }
-
-    fn series(&self, name: &str, filter: Filter) -> impl Iterator<Item = (&Labels, f64)> {
-        let all = self.metrics.get(name).into_iter().flatten();
-        all.map(|(labels, value)| (labels, *value)).filter(move |(labels, _)| {
-            filter.iter().all(|(label, value)| labels.get(*label).is_some_and(|has| has == value))
-        })
+        let metrics = metrics
+            .into_iter()
+            .map(|(name, (index, values))| (name.into(), Metric { index: index.into(), values }));
+        Ok(Self { taken, metrics: metrics.collect() })
     }
 
     pub fn sum(&self, name: &str, filter: Filter) -> f64 {
-        self.series(name, filter).fold(0.0, |sum, (_, value)| sum + value)
+        let Some(Metric { index, values }) = self.metrics.get(name) else { return 0.0 };
+        index.matching(filter).into_iter().fold(0.0, |sum, place| sum + values[place])
     }
 
     /// The values that a label has in a metric.
     pub fn values_of(&self, name: &str, label: &str) -> BTreeSet<&str> {
-        self.series(name, &[]).filter_map(|(labels, _)| Some(labels.get(label)?.as_str())).collect()
+        self.metrics.get(name).into_iter().flat_map(|it| it.index.values_of(label)).collect()
     }
 
     /// How much each counter has grown. One that has shrunk was restarted, and counts from zero.
     pub fn since(&self, earlier: &Self) -> Change {
         let mut growth = self.clone();
-        for (name, series) in &mut growth.metrics {
+        for (name, Metric { index, values }) in &mut growth.metrics {
             let Some(before) = earlier.metrics.get(name) else { continue };
-            for (labels, value) in series {
-                *value -= before.get(labels).filter(|before| *before <= value).unwrap_or(&0.0);
+            for (here, there) in index.shared_with(&before.index) {
+                if before.values[there] <= values[here] {
+                    values[here] -= before.values[there];
+                }
             }
         }
         Change { growth, elapsed: self.taken.saturating_duration_since(earlier.taken) }
@@ -79,9 +94,11 @@ impl Change {
     /// What a histogram observed. `name` is without `_bucket`.
     pub fn histogram(&self, name: &str, filter: Filter) -> Histogram {
         let mut histogram = Histogram::default();
-        for (labels, count) in self.growth.series(&format!("{name}_bucket"), filter) {
-            if let Some(bound) = labels.get("le").and_then(|bound| bound.parse().ok()) {
-                histogram.add(bound, count);
+        if let Some(Metric { index, values }) = self.growth.metrics.get(&format!("{name}_bucket")) {
+            for place in index.matching(filter) {
+                if let Some(bound) = index.bound(place) {
+                    histogram.add(bound, values[place]);
+                }
             }
         }
         histogram
@@ -122,7 +139,7 @@ impl Histogram {
     }
 }
 
-fn parse_line(line: &str) -> Option<(&str, Labels, f64)> {
+fn parse_line(line: &str) -> Option<(&str, Labels<'_>, f64)> {
     let (name, mut rest) = line.split_at(line.find(['{', ' ', '\t'])?);
     let mut labels = Labels::new();
     if let Some(mut inside) = rest.trim_start().strip_prefix('{') {
@@ -134,19 +151,23 @@ fn parse_line(line: &str) -> Option<(&str, Labels, f64)> {
             let (label, quoted) = inside.split_once('=')?;
             let value;
             (value, inside) = unquote(quoted.trim_start())?;
-            labels.insert(label.trim().into(), value);
+            labels.push((label.trim(), value));
         };
     }
     Some((name, labels, rest.split_whitespace().next()?.parse().ok()?))
 }
 
 /// The string at the start of `text`, and what follows it.
-fn unquote(text: &str) -> Option<(String, &str)> {
-    let mut chars = text.strip_prefix('"')?.chars();
-    let mut value = String::new();
+fn unquote(text: &str) -> Option<(Cow<'_, str>, &str)> {
+    let text = text.strip_prefix('"')?;
+    let (plain, rest) = text.split_at(text.find(['"', '\\'])?);
+    if let Some(after) = rest.strip_prefix('"') {
+        return Some((plain.into(), after));
+    }
+    let (mut value, mut chars) = (plain.to_owned(), rest.chars());
     loop {
         value.push(match chars.next()? {
-            '"' => return Some((value, chars.as_str())),
+            '"' => return Some((value.into(), chars.as_str())),
             '\\' => chars.next().map(|c| if c == 'n' { '\n' } else { c })?,
             c => c,
         });
@@ -179,6 +200,22 @@ mod tests {
         let change =
             change("n{t=\"a\"} 10\nn{t=\"b\"} 90", "n{t=\"a\"} 30\nn{t=\"b\"} 4\nn{t=\"c\"} 6");
         assert_eq!(["a", "b", "c"].map(|t| change.rate("n", &[("t", t)])), [10.0, 2.0, 3.0]);
+    }
+
+    #[test]
+    fn a_series_is_known_by_its_labels_in_any_order() {
+        let change = change(
+            "n{a=\"1\",b=\"1\"} 10\nn{a=\"1\",b=\"2\"} 20\nn{a=\"2\",b=\"1\"} 30",
+            "n{b=\"1\",a=\"2\"} 38\nn{b=\"2\",a=\"1\"} 24\nn{b=\"1\",a=\"1\"} 12",
+        );
+        let filters: [Filter; 5] = [
+            &[],
+            &[("a", "1")],
+            &[("a", "1"), ("b", "2")],
+            &[("a", "2"), ("b", "2")],
+            &[("c", "1")],
+        ];
+        assert_eq!(filters.map(|filter| change.rate("n", filter)), [7.0, 3.0, 2.0, 0.0, 0.0]);
     }
 
     #[test]
