@@ -40,7 +40,7 @@ function meter(meter, amount) {
 }
 
 /** @type {Draw} */
-function tenants({ tenants }) {
+function tenants({ tenants, tenant_count }) {
   if (!tenants.length) return empty("No figures yet.");
   /** @param {(typeof tenants)[0]} row */
   const about = (row) => [
@@ -48,13 +48,15 @@ function tenants({ tenants }) {
     aside(`p99 ${format.micros(row.p99_us)}`),
     row.errors > 0 && html("small", { class: "bad" }, `${format.rate(row.errors)} errors`),
   ];
-  return table("Tenants", tenants, [
+  const rows = table("Tenants", tenants, [
     ["Tenant", about],
     ["Requests", (row) => meter(row.rate, format.rate), "meter"],
     ["Traffic", (row) => meter(row.bytes, format.byteRate), "meter"],
     tenants.some((row) => row.memory) && ["Memory", (row) => meter(row.memory, format.bytes), "meter"],
     tenants.some((row) => row.connections) && ["Connections", (row) => meter(row.connections, format.count), "meter"],
   ]);
+  const others = tenant_count - tenants.length;
+  return [rows, others > 0 && aside(`Not shown: ${format.whole(others)} more, none of them nearer to a limit.`)];
 }
 
 /** @type {Draw} */

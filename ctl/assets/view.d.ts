@@ -5,7 +5,9 @@ export interface View {
   proxies: Proxy[];
   series: Series;
   pools: Pool[];
+  /** Those nearest to a limit, of `tenant_count`. */
   tenants: Tenant[];
+  tenant_count: number;
   commands: Traffic[];
   hot: { key: string; tenant: string; rate: number; share: number }[];
   big: { key: string; tenant: string; bytes: number; command: string; age_seconds: number }[];

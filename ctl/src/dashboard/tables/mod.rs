@@ -80,7 +80,8 @@ impl Tables {
         let by_rate = |row: &Traffic| row.requests;
         json!({
             "pools": self.pools.iter().map(|(name, pool)| pool.to_json(name)).collect::<Json>(),
-            "tenants": self.tenants.values().collect::<Vec<_>>(),
+            "tenants": usage::most_pressed(&self.tenants),
+            "tenant_count": self.tenants.len(),
             "commands": top(&self.commands, by_rate),
             "hot": top(&self.hot, |row| row.rate),
             "big": top(&self.big, |row| row.bytes),

@@ -8,6 +8,8 @@ use super::{Merge, p99};
 use crate::prometheus::{Change, Filter, Histogram, Sample};
 use crate::text::printable;
 
+const MAX_TENANTS: usize = 100;
+
 #[derive(Clone, Default, Serialize)]
 pub struct Traffic {
     pub name: String,
@@ -72,6 +74,20 @@ pub struct Tenant {
     bytes: Meter,
     connections: Option<Meter>,
     memory: Option<Meter>,
+}
+
+/// Those nearest to one of their limits come first, and then the busiest.
+pub fn most_pressed(tenants: &BTreeMap<String, Tenant>) -> Vec<&Tenant> {
+    let fullest = |tenant: &Tenant| {
+        let meters = [Some(tenant.rate), Some(tenant.bytes), tenant.connections, tenant.memory];
+        meters.into_iter().flatten().map(|meter| meter.fullest).fold(0.0, f64::max)
+    };
+    let mut rows: Vec<_> = tenants.values().collect();
+    rows.sort_by(|a, b| {
+        fullest(b).total_cmp(&fullest(a)).then(b.traffic.requests.total_cmp(&a.traffic.requests))
+    });
+    rows.truncate(MAX_TENANTS);
+    rows
 }
 
 impl Merge for Tenant {
@@ -143,6 +159,15 @@ mod tests {
         let start = Instant::now();
         let sample = Sample::parse(&text, start + Duration::from_secs(1)).unwrap();
         tenants(&sample, &sample.since(&Sample::parse("", start).unwrap())).remove("a").unwrap()
+    }
+
+    #[test]
+    fn of_many_tenants_the_one_at_its_limit_is_first_and_the_busiest_is_next() {
+        let idle = (0..1000).map(|n| (format!("t{n}"), tenant(0, 100)));
+        let mut all: BTreeMap<_, _> = idle.collect();
+        all.extend([("y".into(), tenant(5, 100)), ("z".into(), tenant(1, 990))]);
+        let rates: Vec<_> = most_pressed(&all).iter().map(|it| it.traffic.requests).collect();
+        assert_eq!((&rates[..3], rates.len()), (&[1.0, 5.0, 0.0][..], MAX_TENANTS));
     }
 
     #[test]
