@@ -50,7 +50,8 @@ enum Command {
     Slowlog(Count),
     /// Swap the logic, one proxy after the other
     Upgrade {
-        /// The library, on each proxy's machine [default: the configured file, read again]
+        /// The library, on each proxy's machine; if relative, in the first of its library_dirs
+        /// [default: the configured file, read again]
         path: Option<String>,
         #[command(flatten)]
         pace: Pace,
@@ -79,7 +80,7 @@ enum Command {
 enum Plugin {
     /// Load a plugin, or replace the one of its name
     Load {
-        /// The library, on each proxy's machine
+        /// The library, on each proxy's machine; if relative, in the first of its library_dirs
         path: String,
         #[command(flatten)]
         pace: Pace,
@@ -110,7 +111,7 @@ pub async fn run() -> Exit {
             let _ = output::print_json(&json!({ "error": cause }));
         }
         output::complain(cause);
-        Exit::Failed
+        if error.is::<targets::BadProxy>() { Exit::BadUsage } else { Exit::Failed }
     })
 }
 

@@ -1,4 +1,4 @@
-//! Exit codes. Scripts depend on the numbers. A bad command line is 2.
+//! Exit codes. Scripts depend on the numbers.
 
 use std::process::ExitCode;
 
@@ -11,6 +11,8 @@ pub enum Exit {
     /// The command worked, and found something that needs a person.
     Attention,
     Failed,
+    /// As for clap's own errors.
+    BadUsage,
     Unreachable,
     Denied,
 }
@@ -30,6 +32,7 @@ impl From<Exit> for ExitCode {
         Self::from(match exit {
             Exit::Done => 0,
             Exit::Failed => 1,
+            Exit::BadUsage => 2,
             Exit::Unreachable => 3,
             Exit::Denied => 4,
             Exit::Attention => 5,

@@ -1,5 +1,6 @@
 //! The admin's connections to the proxies.
 
+use std::collections::HashMap;
 use std::io::{IsTerminal, stderr, stdin};
 use std::sync::Arc;
 
@@ -31,7 +32,7 @@ impl Proxies {
     }
 
     /// Logs in to all. If that takes a password and none was given, asks for it at the terminal.
-    pub async fn connect(&mut self) -> Result<Vec<Answer<Connection>>> {
+    async fn connect(&mut self) -> Result<Vec<Answer<Connection>>> {
         let connections = self.connect_as_is().await;
         let denied = connections.iter().any(|it| matches!(it.result, Err(Error::Denied(_))));
         if !denied || self.password.is_some() || !stdin().is_terminal() || !stderr().is_terminal() {
@@ -77,6 +78,34 @@ impl Proxies {
         };
         Ok(side_by_side(self.connect().await?.into_iter().map(ask)).await)
     }
+
+    /// Logs in to all, and drops each address that leads to the same process as an earlier one.
+    /// Upgrading a proxy twice would use up its one step back.
+    pub async fn visit_each_once(&mut self) -> Result<Vec<Answer<()>>> {
+        let several = self.targets.len() > 1;
+        let identify = |to| async move { Ok(if several { identity(to).await } else { None }) };
+        let answers = self.ask(identify).await?;
+        let (mut names, mut visits) = (HashMap::new(), Vec::new());
+        let targets = std::mem::take(&mut self.targets);
+        for (target, Answer { proxy, result }) in targets.into_iter().zip(answers) {
+            if let Ok(Some(identity)) = &result {
+                let first = names.entry(identity.clone()).or_insert_with(|| proxy.clone());
+                if *first != proxy {
+                    output::remark("note", format!("{proxy} is the same proxy as {first}"));
+                    continue;
+                }
+            }
+            self.targets.push(target);
+            visits.push(Answer { proxy, result: result.map(drop) });
+        }
+        Ok(visits)
+    }
+}
+
+/// `None` is no failure, since logic that cannot answer this may still be rolled back.
+async fn identity(mut connection: Connection) -> Option<Vec<String>> {
+    let mut info = connection.call(&["INFO", "proxy"]).await.ok()?.info();
+    ["hostname", "process_id", "start_time_us"].iter().map(|field| info.remove(*field)).collect()
 }
 
 /// Runs jobs at the same time, and returns their results in order.

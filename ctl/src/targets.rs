@@ -45,6 +45,16 @@ pub struct Flags {
     tls_server_name: Option<String>,
 }
 
+/// Marks an error as one of the command line.
+#[derive(Debug)]
+pub struct BadProxy;
+
+impl std::fmt::Display for BadProxy {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str("bad --proxy")
+    }
+}
+
 impl Flags {
     /// At least one proxy, and none twice.
     pub fn resolve(&self) -> Result<Vec<Target>> {
@@ -76,7 +86,7 @@ impl Flags {
         // Not left to clap, whose error would quote an address with a password in it.
         let parse = |text: &String| Address::parse(text, DEFAULT_PORT);
         let addresses: Result<_> = self.proxies.iter().map(parse).collect();
-        Ok((addresses.map_err(|error| error.context("bad --proxy"))?, by_scheme))
+        Ok((addresses.map_err(|error| error.context(BadProxy))?, by_scheme))
     }
 
     pub fn config(&self) -> Result<Option<ConfigFile>> {

@@ -71,11 +71,14 @@ impl Change {
 }
 
 pub async fn run(change: Change, pace: Pace, mut proxies: Proxies, format: Format) -> Result<Exit> {
-    let mut steps: Vec<_> = proxies.connect().await?.into_iter().map(Step::before).collect();
+    let mut steps: Vec<_> =
+        proxies.visit_each_once().await?.into_iter().map(Step::before).collect();
     let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let interrupted = tokio::select! {
         () = roll_out(&change, &pace, &proxies, &mut steps) => false,
         _ = interrupt.recv() => true,
+        _ = terminate.recv() => true,
     };
     report(&change, &steps, format)?;
     let failures = steps.iter().filter_map(|step| {
@@ -112,7 +115,7 @@ async fn roll_out(change: &Change, pace: &Pace, proxies: &Proxies, steps: &mut [
 }
 
 impl Step {
-    fn before(Answer { proxy, result }: Answer<Connection>) -> Self {
+    fn before(Answer { proxy, result }: Answer<()>) -> Self {
         Self { proxy, error: result.err(), ..Self::default() }
     }
 

@@ -39,6 +39,16 @@ fn every_proxy_is_upgraded_rolled_back_and_reloaded_under_load() {
 }
 
 #[test]
+fn a_proxy_under_two_names_is_upgraded_once() {
+    let redis = Redis::start();
+    let [proxy] = proxies(&redis);
+    let alias = proxy.address().replace("127.0.0.1", "localhost");
+    let upgraded = run(&mut ctl_at(&[proxy.address(), &alias], &["upgrade", "--json"]));
+    assert_eq!(outcomes(&upgraded.exits(0).says(&[&alias, "is the same proxy"])), ["done"]);
+    assert_eq!(generation(&proxy), 2);
+}
+
+#[test]
 fn a_refusal_stops_the_rest_and_an_absent_proxy_stops_all() {
     let redis = Redis::start();
     let [a, mut b, c] = proxies(&redis);

@@ -24,7 +24,7 @@ fn the_password_comes_from_a_file_the_environment_or_the_config() {
     from_file().exits(0);
 
     let url = format!("redis://admin:{PASSWORD}@{}", proxy.address());
-    run(&mut respoolctl(&["status", "--proxy", &url])).exits(1).says(&["holds no login"]);
+    run(&mut respoolctl(&["status", "--proxy", &url])).exits(2).says(&["holds no login"]);
 }
 
 #[test]
