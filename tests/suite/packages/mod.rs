@@ -15,6 +15,7 @@ use serde_json::Value as Json;
 use tempfile::TempDir;
 
 const NOBODY: u32 = 65_534;
+const BUILDER: &str = "respool-longset-builder";
 const LOGIC: &str = "librespool_logic.so";
 const LONGSET: &str = "librespool_longset.so";
 const COUNTER: &str = "librespool_counter.so";
@@ -66,7 +67,7 @@ impl Home {
     /// Runs `scripts/package` on the debug build, in which `edit` may replace libraries.
     fn package(&self, arguments: &[&str], edit: impl Fn(&str) -> Option<Vec<u8>>) -> String {
         let build = TempDir::new().unwrap();
-        for name in ["respool", "respoolctl", LOGIC, LONGSET, COUNTER] {
+        for name in ["respool", "respoolctl", BUILDER, LOGIC, LONGSET, COUNTER] {
             match edit(name) {
                 Some(bytes) => fs::write(build.path().join(name), bytes).unwrap(),
                 None => symlink(artifacts::built(name), build.path().join(name)).unwrap(),
@@ -186,6 +187,7 @@ fn assert_complete(prefix: &str) {
     assert!(read("share/doc/respool/docs/operations.md").starts_with("# Operations"));
     assert!(read("lib/systemd/system/respool.service").contains("--state-dir /var/lib/respool\n"));
     assert!(read("lib/systemd/system/respool@.service").contains("/etc/respool/%i.toml"));
+    assert!(Path::new(prefix).join("bin").join(BUILDER).is_file());
     assert!(Path::new(prefix).join("lib/respool").join(COUNTER).is_file());
     assert!(read("share/respool/prometheus/respool.rules.yml").contains("alert:"));
 }

@@ -24,6 +24,11 @@ fn it_serves_upgrades_and_loads_a_plugin_and_a_newer_one_is_unpacked_over_it() {
     load.finish();
     assert!(said.contains("as generation 3") && said.contains("upgraded the plugin"), "{said}");
     proxy.assert_up_to_date();
+    for (flag, code) in [("--help", 0), ("--json", 2)] {
+        let output = home.command(&[&proxy.library("hot-upgrade"), flag]).output().unwrap();
+        assert_eq!(output.status.code(), Some(code));
+        assert!([output.stdout, output.stderr].concat().starts_with(b"usage: "));
+    }
 
     // Every key that the example has in a comment is one that the proxy takes.
     let is_setting = |line: &&str| line.starts_with('[') || line.contains(" = ");
