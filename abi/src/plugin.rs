@@ -89,6 +89,8 @@ pub enum StepOutput {
         state: RVec<u8>,
         /// The next step will reply, so the client's later commands need not wait for it.
         last: bool,
+        /// The next step comes no sooner. At most a second, and zero if it is the last.
+        pause_us: u32,
     },
 }
 

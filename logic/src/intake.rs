@@ -198,8 +198,10 @@ pub fn obstacle(cx: &mut Context, client: &mut Client) -> Stall {
         Stall::Output
     } else if client.alone {
         Stall::Alone
-    } else if queue.entries.len() >= limits.client_requests {
+    } else if queue.entries.len() >= limits.client_requests || queue.held_bytes > full {
         Stall::Window
+    } else if cx.cache.has_served_enough() {
+        Stall::Turn
     } else {
         Stall::None
     }

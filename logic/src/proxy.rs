@@ -334,6 +334,7 @@ fn tick(cx: &mut Context, clients: &mut Clients) {
 }
 
 fn end_turn(cx: &mut Context, clients: &mut Clients, clock: &mut Clock) {
+    cx.cache.served_bytes = 0;
     sweeps::enforce_memory(cx, clients);
     // Settling one client can free what another is waiting for.
     loop {

@@ -9,7 +9,7 @@ use crate::config::http::Protocol;
 use crate::context::Context;
 use crate::flow::{borrowing, dispatch};
 use crate::handlers::tenancy::login;
-use crate::handlers::{client_list, gather, subscriptions};
+use crate::handlers::{client_list, gather, plugin, subscriptions};
 use crate::tenants::meters::Meter;
 use crate::{http, intake};
 
@@ -30,6 +30,7 @@ pub fn settle(cx: &mut Context, clients: &mut Clients, conn: ConnId, stopping: b
     let mut must_wait = client.alone && client_list::expire(cx, client);
     // A gather may go on with further parts.
     loop {
+        must_wait |= client.alone && plugin::is_pausing(cx, client);
         if client.clear_epoch != cx.backends.epoch && !client.queue.is_empty() {
             must_wait |= dispatch::pump(cx, client);
         }

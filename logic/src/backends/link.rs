@@ -144,6 +144,9 @@ pub struct Link {
     /// That reply is too large for any client, and is being dropped.
     #[serde(skip_serializing_if = "is_default")]
     pub discarding: bool,
+    /// A fill's reply, while tickets that share it are still at the front.
+    #[serde(skip_serializing_if = "is_default")]
+    pub shared_reply: BufferId,
     /// The first error among the replies that the front ticket has skipped.
     #[serde(skip_serializing_if = "is_default")]
     pub skipped_error: BufferId,

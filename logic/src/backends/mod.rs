@@ -255,6 +255,7 @@ impl Backends {
         let link = self.links.remove(conn)?;
         shell.abort(conn);
         shell.release(link.partial);
+        shell.release(link.shared_reply);
         shell.release(link.skipped_error);
         let node = self.node_mut(link.place);
         node.shared_links.retain(|&(_, shared)| shared != conn);

@@ -11,12 +11,39 @@ pub const CLUSTER_SLOTS: usize = 16_384;
 
 const UNPROVEN: u16 = 1 << 15;
 const NOBODY: u16 = UNPROVEN - 1;
+const MIXED: u16 = NOBODY - 1;
+const BLOCK: usize = 128;
 
 /// Redis Cluster's rule: only what stands in the first `{...}` counts, unless that is empty.
 #[inline]
 pub fn cluster_slot(key: &[u8]) -> u16 {
     let tag = between(key, *b"{}").filter(|tag| !tag.is_empty());
-    crc16::State::<crc16::XMODEM>::calculate(tag.unwrap_or(key)) % CLUSTER_SLOTS as u16
+    crc(tag.unwrap_or(key)) % CLUSTER_SLOTS as u16
+}
+
+/// CRC-16/XMODEM, four bytes at a step. A byte at a step was 4% of the cost of an MGET.
+#[inline]
+fn crc(bytes: &[u8]) -> u16 {
+    /// What each byte adds if none to three bytes follow it.
+    static TABLES: [[u16; 256]; 4] = {
+        let (mut tables, mut byte) = ([[0; 256]; 4], 0);
+        while byte < 256 {
+            let (mut crc, mut bit) = ((byte as u16) << 8, 0);
+            while bit < 32 {
+                crc = crc << 1 ^ if crc & 0x8000 == 0 { 0 } else { 0x1021 };
+                tables[bit / 8][byte] = crc;
+                bit += 1;
+            }
+            byte += 1;
+        }
+        tables
+    };
+    let term = |following: usize, byte: u8| TABLES[following][usize::from(byte)];
+    let (words, rest) = bytes.as_chunks();
+    let crc = words.iter().fold(0u16, |crc, &[a, b, c, d]| {
+        term(3, a ^ (crc >> 8) as u8) ^ term(2, b ^ crc as u8) ^ term(1, c) ^ term(0, d)
+    });
+    rest.iter().fold(crc, |crc, &byte| crc << 8 ^ term(0, byte ^ (crc >> 8) as u8))
 }
 
 /// A slot is *unproven* from a change of owner until that owner has run a command for it. A node
@@ -25,11 +52,18 @@ pub fn cluster_slot(key: &[u8]) -> u16 {
 #[derive(Default)]
 pub struct SlotMap {
     owners: Vec<u16>,
+    /// The entry that a whole block of slots has, or `MIXED`. Unlike `owners`, it stays in the
+    /// processor's cache.
+    blocks: Vec<u16>,
 }
 
 impl SlotMap {
     pub fn new(slots: usize) -> Self {
-        Self { owners: vec![NOBODY; slots] }
+        Self::of(vec![NOBODY; slots])
+    }
+
+    fn of(owners: Vec<u16>) -> Self {
+        Self { blocks: owners.chunks(BLOCK).map(common_entry).collect(), owners }
     }
 
     pub fn len(&self) -> usize {
@@ -37,26 +71,43 @@ impl SlotMap {
     }
 
     #[inline]
+    fn entry(&self, slot: u16) -> Option<u16> {
+        let own = self.owners.get(usize::from(slot))?;
+        Some(match self.blocks[usize::from(slot) / BLOCK] {
+            MIXED => *own,
+            common => common,
+        })
+    }
+
+    fn change(&mut self, slot: u16, change: impl Fn(u16) -> u16) {
+        let Some(entry) = self.owners.get_mut(usize::from(slot)) else { return };
+        *entry = change(*entry);
+        let block = usize::from(slot) / BLOCK;
+        self.blocks[block] = self.owners.chunks(BLOCK).nth(block).map_or(MIXED, common_entry);
+    }
+
+    #[inline]
     pub fn owner(&self, slot: u16) -> Option<NodeId> {
-        self.owners.get(usize::from(slot)).map(|entry| entry & !UNPROVEN).filter(|&n| n != NOBODY)
+        self.entry(slot).map(|entry| entry & !UNPROVEN).filter(|&node| node != NOBODY)
     }
 
     #[inline]
     pub fn is_proven(&self, slot: u16) -> bool {
-        self.owners.get(usize::from(slot)).is_some_and(|entry| entry & UNPROVEN == 0)
+        self.entry(slot).is_some_and(|entry| entry & UNPROVEN == 0)
     }
 
     /// Returns whether that changed the owner.
     pub fn assign(&mut self, slot: u16, node: NodeId) -> bool {
         let old = self.owner(slot);
-        let entry = self.owners.get_mut(usize::from(slot)).filter(|_| old != Some(node));
-        entry.map(|entry| *entry = if old.is_some() { node | UNPROVEN } else { node }).is_some()
+        let changes = old != Some(node) && usize::from(slot) < self.len();
+        if changes {
+            self.change(slot, |_| if old.is_some() { node | UNPROVEN } else { node });
+        }
+        changes
     }
 
     pub fn set_proven(&mut self, slot: u16, proven: bool) {
-        if let Some(entry) = self.owners.get_mut(usize::from(slot)) {
-            *entry = if proven { *entry & !UNPROVEN } else { *entry | UNPROVEN };
-        }
+        self.change(slot, |entry| if proven { entry & !UNPROVEN } else { entry | UNPROVEN });
     }
 
     /// Each run of slots with one owner: its first slot, its length and the owner.
@@ -67,6 +118,15 @@ impl SlotMap {
             first += run.len();
             (start, run.len(), self.owner(start))
         })
+    }
+}
+
+fn common_entry(block: &[u16]) -> u16 {
+    // Without an early exit, so that it becomes a few vector instructions.
+    if block.iter().fold(0, |differences, entry| differences | entry ^ block[0]) == 0 {
+        block[0]
+    } else {
+        MIXED
     }
 }
 
@@ -81,9 +141,7 @@ impl Serialize for SlotMap {
 impl<'de> Deserialize<'de> for SlotMap {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match <&Bytes>::deserialize(deserializer)?.as_chunks() {
-            (pairs, []) => {
-                Ok(Self { owners: pairs.iter().copied().map(u16::from_le_bytes).collect() })
-            }
+            (pairs, []) => Ok(Self::of(pairs.iter().copied().map(u16::from_le_bytes).collect())),
             _ => Err(D::Error::custom("a slot map of odd length")),
         }
     }
@@ -92,6 +150,14 @@ impl<'de> Deserialize<'de> for SlotMap {
 #[cfg(test)]
 mod tests {
     use super::cluster_slot;
+
+    #[test]
+    fn the_crc_is_right_at_every_length() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for bytes in (0..2000).map(|n| Vec::from_iter((0..n % 40).map(|_| random.u8(..)))) {
+            assert_eq!(super::crc(&bytes), crc16::State::<crc16::XMODEM>::calculate(&bytes));
+        }
+    }
 
     #[test]
     fn hash_tags() {

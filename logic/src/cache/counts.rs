@@ -1,4 +1,9 @@
-//! The cache in the metrics.
+//! What is counted of a cache: for the metrics, and of the writes that came over HTTP.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use respool_abi::Host;
 
 use crate::config::CacheRules;
 use crate::context::Context;
@@ -25,6 +30,19 @@ pub struct Counts {
     pub misses: Tally,
     pub invalidations: Tally,
     pub bytes: Tally,
+    /// Of all workers together.
+    rest_writes: Option<&'static AtomicU64>,
+}
+
+impl Counts {
+    #[inline]
+    pub fn rest_writes(self) -> u64 {
+        self.rest_writes.map_or(0, |cell| cell.load(SeqCst))
+    }
+
+    pub fn note_rest_write(self) {
+        self.rest_writes.inspect(|cell| _ = cell.fetch_add(1, SeqCst));
+    }
 }
 
 #[inline]
@@ -36,8 +54,9 @@ pub fn of(cx: &mut Context, rules: &CacheRules) -> Counts {
 fn find(cx: &mut Context, rules: &CacheRules) -> Counts {
     let [hits, misses, invalidations, bytes] =
         [HITS, MISSES, INVALIDATIONS, BYTES].map(|family| family.with(cx, &[&rules.owner]));
+    let rest_writes = cx.shell.cells(&format!("cache/{}", rules.owner), 1).first();
     cx.cache.counts.resize(cx.config.watched.caches, None);
-    *cx.cache.counts[rules.index].insert(Counts { hits, misses, invalidations, bytes })
+    *cx.cache.counts[rules.index].insert(Counts { hits, misses, invalidations, bytes, rest_writes })
 }
 
 pub fn publish_sizes(cx: &mut Context) {

@@ -23,6 +23,9 @@ use crate::protocol::frame::Frame;
 
 /// Freeing a large cache at once would stall the worker.
 const FREED_PER_TICK: usize = 4096;
+/// A backend's replies come no faster than they are read. Copies from the cache need a bound of
+/// their own, or a rush on one large key would fill the memory before any of them is sent.
+const SERVED_BYTES_PER_TURN: usize = 512 << 10;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -30,6 +33,7 @@ pub struct Cache {
     pub trackers: Trackers,
     /// How many fills have been sent. A ticket holds the low half of its fill's number.
     pub fills_sent: u64,
+    pub served_bytes: usize,
     #[serde(skip)]
     fills: HashMap<u32, Fill>,
     #[serde(skip)]
@@ -58,13 +62,18 @@ impl Cache {
         self.stores.get_mut(rules.index)?.get(key, request)
     }
 
+    #[inline]
+    pub fn has_served_enough(&self) -> bool {
+        self.served_bytes >= SERVED_BYTES_PER_TURN
+    }
+
     /// Notes a fill that the caller sends over `link`. Returns the number for its tickets.
     pub fn begin_fill(
         &mut self,
         rules: &CacheRules,
         workers: u32,
         (key, request): (&[u8], &[u8]),
-        link: ConnId,
+        (link, rest_writes): (ConnId, u64),
         now_us: u64,
     ) -> u32 {
         // Faster than it fills, so that what was emptied cannot pile up.
@@ -72,7 +81,7 @@ impl Cache {
         self.fills_sent += 1;
         let (number, max_bytes) = (self.fills_sent, rules.max_bytes / workers as usize);
         self.stores.resize_with(self.stores.len().max(rules.index + 1), Store::default);
-        let slot = Slot { fill: number, content: Content::Awaited(link) };
+        let slot = Slot { fill: number, rest_writes, content: Content::Awaited(link) };
         self.stores[rules.index].put(key, request, slot, max_bytes);
         let (key, request, expires_us) = (key.into(), request.into(), now_us + rules.max_age_us);
         let fill = Fill {
@@ -102,9 +111,8 @@ impl Cache {
     pub fn end_fill(&mut self, number: u32, reply: Frame) {
         let Some(fill) = self.fills.remove(&number) else { return };
         let Some(store) = self.stores.get_mut(fill.store) else { return };
-        if store.get(&fill.key, &fill.request).is_none_or(|slot| slot.fill != fill.number) {
-            return;
-        }
+        let slot = store.get(&fill.key, &fill.request).filter(|slot| slot.fill == fill.number);
+        let Some(rest_writes) = slot.map(|slot| slot.rest_writes) else { return };
         if reply.0.is_empty() || reply.error().is_some() {
             store.remove(&fill.key);
         } else {
@@ -112,7 +120,7 @@ impl Cache {
             store.put(
                 &fill.key,
                 &fill.request,
-                Slot { fill: fill.number, content },
+                Slot { fill: fill.number, rest_writes, content },
                 fill.max_bytes,
             );
         }

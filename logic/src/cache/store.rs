@@ -14,6 +14,8 @@ const LARGEST_SHARE: usize = 4;
 pub struct Slot {
     /// The number of the fill that fetched it. Fills are numbered in the order of sending.
     pub fill: u64,
+    /// How many requests over HTTP had written to this cache's keys when the fill was sent.
+    pub rest_writes: u64,
     pub content: Content,
 }
 
@@ -99,7 +101,11 @@ mod tests {
     use super::*;
 
     fn reply(bytes: usize) -> Slot {
-        Slot { fill: 1, content: Content::Reply { bytes: vec![0; bytes].into(), expires_us: 0 } }
+        Slot {
+            fill: 1,
+            rest_writes: 0,
+            content: Content::Reply { bytes: vec![0; bytes].into(), expires_us: 0 },
+        }
     }
 
     #[test]

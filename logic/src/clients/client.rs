@@ -81,6 +81,9 @@ pub struct Client {
     /// The entries before this number may write to cached keys.
     #[serde(skip)]
     pub writing_until: Option<u32>,
+    /// Its HTTP request may have done so.
+    #[serde(skip)]
+    pub has_written: bool,
     /// The cache's fills up to this one may be older than its own writes.
     #[serde(skip)]
     pub cache_floor: u64,
@@ -168,7 +171,12 @@ impl Client {
     pub fn revive(&mut self, session: Session) {
         self.session = session;
         // The last generation may have had no cache, and so no note of what writes.
-        self.writing_until = Some(self.queue.next_number());
+        self.note_write();
+    }
+
+    /// What is in the queue may write to cached keys.
+    pub fn note_write(&mut self) {
+        (self.writing_until, self.has_written) = (Some(self.queue.next_number()), true);
     }
 
     /// The session, to change it.

@@ -53,6 +53,8 @@ pub mod mark {
     pub const BUNDLE: Marks = 1 << 17;
     /// The reply is for a plugin's next step, not for the client.
     pub const CAPTURED: Marks = 1 << 18;
+    /// A plugin is waiting until `sent_us`.
+    pub const PAUSES: Marks = 1 << 20;
     /// It goes over a RESP2 link, though the client speaks RESP3.
     pub const IN_RESP2: Marks = 1 << 19;
 }

@@ -22,7 +22,7 @@ pub struct Queue {
     pub sent: usize,
     /// Of replies that wait for their turn.
     #[serde(skip_serializing_if = "is_default")]
-    held_bytes: usize,
+    pub held_bytes: usize,
     /// No less than what the shell has yet to send.
     #[serde(skip_serializing_if = "is_default")]
     pub output_bytes: usize,

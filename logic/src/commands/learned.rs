@@ -92,7 +92,7 @@ impl CommandTable {
     /// `sharded` says whether a command without keys would have to pick among servers.
     pub fn from_learned(learned: &[Learned], sharded: bool) -> Self {
         let entry = |it: &Learned| (it.name.as_bytes().into(), it.to_command(sharded));
-        Self { by_name: learned.iter().map(entry).collect() }
+        Self { by_name: learned.iter().map(entry).collect(), ..Self::default() }
     }
 
     /// Like `find`, but a subcommand is found even if its container is not in this table.

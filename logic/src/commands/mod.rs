@@ -8,6 +8,8 @@ pub mod keys;
 pub mod learned;
 mod server;
 
+use std::cell::Cell;
+
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +19,7 @@ use crate::protocol::request::Request;
 
 /// Enough for `container|subcommand`.
 const MAX_NAME_BYTES: usize = 64;
+const RECENT: usize = 16;
 
 #[derive(Clone, Copy)]
 pub struct Command {
@@ -220,12 +223,15 @@ pub fn built_in() -> impl Iterator<Item = Command> {
 #[derive(Default)]
 pub struct CommandTable {
     by_name: HashMap<Box<[u8]>, Command>,
+    /// The commands that were last found, by the word as the client wrote it.
+    recent: [Cell<Option<(u64, Command)>>; RECENT],
 }
 
 impl CommandTable {
     pub fn built_in() -> Self {
         Self {
             by_name: built_in().map(|command| (command.name.as_bytes().into(), command)).collect(),
+            ..Self::default()
         }
     }
 
@@ -239,7 +245,7 @@ impl CommandTable {
     /// For an unknown subcommand, or none, this is the container.
     #[inline]
     pub fn find(&self, request: &Request) -> Option<Command> {
-        let command = self.by_words(request.arg(0), None)?;
+        let command = self.by_word(request.arg(0))?;
         if command.handler == Handler::Container && request.len() > 1 {
             return self.by_words(request.arg(0), Some(request.arg(1))).or(Some(command));
         }
@@ -247,6 +253,19 @@ impl CommandTable {
     }
 
     #[inline]
+    fn by_word(&self, word: &[u8]) -> Option<Command> {
+        if word.len() >= 8 {
+            return self.by_words(word, None);
+        }
+        let key = word.iter().fold(1, |key, &byte| key << 8 | u64::from(byte));
+        let recent =
+            &self.recent[(key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % RECENT];
+        if recent.get().is_none_or(|(known, _)| known != key) {
+            recent.set(Some((key, self.by_words(word, None)?)));
+        }
+        recent.get().map(|(_, command)| command)
+    }
+
     fn by_words(&self, first: &[u8], second: Option<&[u8]>) -> Option<Command> {
         let mut name = [0; MAX_NAME_BYTES];
         let mut length = first.len();

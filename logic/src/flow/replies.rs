@@ -27,6 +27,13 @@ pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input:
     let mut at = 0;
     while let Some(link) = cx.backends.links.get_mut(conn) {
         link.heard_us = cx.now_us;
+        if !link.shared_reply.is_none() {
+            if share_reply(cx, clients, conn) {
+                continue;
+            }
+            cx.shell.redeliver(conn);
+            break;
+        }
         if at == input.len() {
             break;
         }
@@ -54,6 +61,28 @@ pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input:
         }
     }
     at
+}
+
+fn next_shares(cx: &Context, conn: ConnId) -> bool {
+    cx.backends.links.get(conn).and_then(|link| link.tickets.front()).is_some_and(|it| it.shares)
+}
+
+/// Hands a fill's reply to those who share it, as far as this turn allows. Returns whether all have it.
+#[cold]
+fn share_reply(cx: &mut Context, clients: &mut Clients, conn: ConnId) -> bool {
+    let held = cx.backends.links.get(conn).map(|link| link.shared_reply).unwrap_or_default();
+    let reply = if next_shares(cx, conn) { cx.shell.buffer(held).to_vec() } else { Vec::new() };
+    while next_shares(cx, conn) {
+        if cx.cache.has_served_enough() {
+            return false;
+        }
+        cx.cache.served_bytes += reply.len();
+        handle_reply(cx, clients, conn, Meter::NONE, Reply::Bytes(&reply));
+    }
+    if let Some(link) = cx.backends.links.get_mut(conn) {
+        cx.shell.release(std::mem::take(&mut link.shared_reply));
+    }
+    true
 }
 
 /// A reply that arrives in pieces is put together first. Passing it on at once would leave the
@@ -276,18 +305,11 @@ fn handle_errand(
         (Errand::CacheTtl, _) => cx.cache.handle_ttl(ticket.number, reply),
         (Errand::CacheFill, _) => {
             cx.cache.end_fill(ticket.number, reply);
-            let is_shared =
-                |cx: &Context| cx.backends.links.get(conn)?.tickets.front().map(|it| it.shares);
+            link.shared_reply = cx.shell.hold(reply.0);
+            let meter = Meter::of(cx, place);
             // The backend has answered once, however many share it.
-            let mut meter = Some(Meter::of(cx, place));
-            while is_shared(cx) == Some(true) {
-                handle_reply(
-                    cx,
-                    clients,
-                    conn,
-                    meter.take().unwrap_or(Meter::NONE),
-                    Reply::Bytes(reply.0),
-                );
+            if next_shares(cx, conn) {
+                handle_reply(cx, clients, conn, meter, Reply::Bytes(reply.0));
             }
         }
         (Errand::TrackerPing, None) => cx.cache.trackers.answered(place),

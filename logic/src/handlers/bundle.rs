@@ -17,7 +17,8 @@ use crate::config::ReadFrom;
 use crate::context::Context;
 use crate::flow::dispatch;
 use crate::protocol::encode::Encode;
-use crate::protocol::frame::{Frame, Items};
+use crate::protocol::frame::Frame;
+use crate::protocol::reply::Strings;
 use crate::protocol::request::Request;
 
 /// Larger requests need the client's window, which bounds what a backend has to buffer.
@@ -137,17 +138,18 @@ pub fn merge(
     let mut order = order.as_chunks().0.iter().map(|&index| usize::from(u16::from_le_bytes(index)));
     let mut spans = std::mem::take(&mut cx.scratch.spans);
     spans.resize(usize::from(keys) + 1, Default::default());
+    let mut strings = Strings::default();
     let is_whole = parts.iter().all(|part| {
         let bytes = cx.shell.buffer(part.reply);
         let mut rest = bytes;
         while let Some((count, values)) = Frame::array_start(rest) {
-            let mut values = Items(values);
+            rest = values;
             for _ in 0..count {
-                let start = bytes.len() - values.0.len();
-                let Some((value, index)) = values.next().zip(order.next()) else { return false };
-                spans[index] = (part.reply, start..start + value.0.len());
+                let length = strings.whole_at(rest).or_else(|| Some(Frame::first(rest)?.0.len()));
+                let Some((length, index)) = length.zip(order.next()) else { return false };
+                let start = bytes.len() - rest.len();
+                (spans[index], rest) = ((part.reply, start..start + length), &rest[length..]);
             }
-            rest = values.0;
         }
         rest.is_empty()
     }) && order.next().is_none();

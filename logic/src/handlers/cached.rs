@@ -5,11 +5,12 @@ use respool_abi::Host;
 use super::errors::Outcome;
 use super::{forward, tenancy};
 use crate::backends::link::{Errand, Ticket};
-use crate::cache::{Content, Slot, counts};
+use crate::cache::{Cache, Content, Slot, counts};
 use crate::clients::Client;
 use crate::clients::entry::Entry;
 use crate::commands::{Command, Handler, flags};
 use crate::config::CacheRules;
+use crate::config::http::Protocol;
 use crate::context::{Context, Target};
 use crate::flow::dispatch;
 use crate::protocol::encode::{Encode, encoded};
@@ -59,99 +60,122 @@ pub fn serve(
     let owner = cx.backends.owner(target.0, target.1);
     let trusted = owner.is_some_and(|it| cx.cache.trackers.is_trusted(cx.backends, it, cx.now_us));
     let counts = counts::of(cx, rules);
-    if !trusted || !own_writes_are_done(cx, client) {
-        counts.misses.add(1);
-        return None;
-    }
-    cx.with_buffer(|cx, variant| {
+    let usable = trusted && own_writes_are_done(cx, client);
+    let is_http = client.session.protocol == Protocol::Http;
+    let least = Freshness {
+        fill: client.cache_floor,
+        rest_writes: if is_http { counts.rest_writes() } else { 0 },
+    };
+    Some(cx.with_buffer(|cx, variant| {
         let profile = client.session.profile;
         variant.extend(profile.database.to_le_bytes().into_iter().chain([profile.resp3.into()]));
         variant.extend_from_slice(request.bytes);
-        if hit(cx, rules, client, command, (request.arg(1), variant)) {
+        let read = Read { rules, request, variant, least };
+        if usable && read.hit(cx, client, command) {
             counts.hits.add(1);
-            return Some(Ok(()));
+            return Ok(());
         }
         counts.misses.add(1);
-        if let Err(error) = tenancy::limit_pool(cx, command, request) {
-            return Some(Err(error));
+        tenancy::limit_pool(cx, command, request)?;
+        // Never from a replica, which may not have the client's own write yet.
+        if !(usable && read.share_fill(cx, client, target, counts.rest_writes())) {
+            forward::send(cx, client, target, 0, request.bytes);
         }
-        miss(cx, rules, client, target, request, variant);
-        Some(Ok(()))
-    })
+        Ok(())
+    }))
 }
 
-#[inline]
-fn hit(
-    cx: &mut Context,
-    rules: &CacheRules,
-    client: &mut Client,
-    command: &Command,
-    (key, variant): (&[u8], &[u8]),
-) -> bool {
-    let room = cx.room_for(client);
-    let slot = cx.cache.get(rules, key, variant).filter(|slot| slot.fill > client.cache_floor);
-    let Some(Slot { content: Content::Reply { bytes, expires_us }, .. }) = slot else {
-        return false;
-    };
-    if cx.now_us >= *expires_us {
-        return false;
-    }
-    if cx.tenant.is_some() && command.name == "get" && filter::may_be_packed(bytes) {
-        let mut plain = Vec::new();
-        filter::apply(Filter::Values, &[], room, Frame(bytes), &mut plain);
-        client.queue.received_bytes += plain.len();
-        client.queue.reply(cx.shell, &plain);
-    } else {
-        client.queue.received_bytes += bytes.len();
-        client.queue.reply(cx.shell, bytes);
-    }
-    true
+/// What a reply must have been fetched after, to show a client its own writes.
+#[derive(Clone, Copy)]
+struct Freshness {
+    fill: u64,
+    rest_writes: u64,
 }
 
-/// The client's entry is an ordinary one on the fill's link, whose ticket takes the fill's reply.
-/// So a redirect, a timeout or a lost link treats it like any other read.
-fn miss(
-    cx: &mut Context,
-    rules: &CacheRules,
-    client: &mut Client,
-    target: Target,
-    request: &Request,
-    variant: &[u8],
-) {
-    let (key, mut entry) = (request.arg(1), Entry::to_slot(target.0, target.1, 0));
-    let Some(link) =
-        dispatch::open_link(cx, client, &entry).and_then(|it| cx.backends.links.get_mut(it))
-    else {
-        return forward::send(cx, client, target, 0, request.bytes);
-    };
-    let slot = cx.cache.get(rules, key, variant).filter(|slot| slot.fill > client.cache_floor);
-    let awaited =
-        slot.filter(|slot| matches!(slot.content, Content::Awaited(on) if on == link.conn));
-    let on_its_way = awaited.and_then(|slot| {
-        let is_it = |it: &Ticket| it.errand == Errand::CacheFill && it.number == slot.fill as u32;
-        link.tickets.iter().rposition(is_it)
-    });
-    let fill_at = on_its_way.unwrap_or_else(|| {
-        let number =
-            cx.cache.begin_fill(rules, cx.placement.workers, (key, variant), link.conn, cx.now_us);
-        for errand in [Errand::CacheTtl, Errand::CacheFill] {
-            link.expect(Ticket { number, errand, ..Ticket::default() }, cx.now_us);
+struct Read<'r> {
+    rules: &'r CacheRules,
+    request: &'r Request<'r>,
+    /// The request, behind the database and the protocol.
+    variant: &'r [u8],
+    least: Freshness,
+}
+
+impl Read<'_> {
+    #[inline]
+    fn slot<'c>(&self, cache: &'c mut Cache) -> Option<&'c Slot> {
+        let slot = cache.get(self.rules, self.request.arg(1), self.variant);
+        slot.filter(|slot| {
+            slot.fill > self.least.fill && slot.rest_writes >= self.least.rest_writes
+        })
+    }
+
+    #[inline]
+    fn hit(&self, cx: &mut Context, client: &mut Client, command: &Command) -> bool {
+        let (room, mut plain) = (cx.room_for(client), Vec::new());
+        let mut reply = match self.slot(cx.cache).map(|slot| &slot.content) {
+            Some(Content::Reply { bytes, expires_us }) if cx.now_us < *expires_us => &bytes[..],
+            _ => return false,
+        };
+        if cx.tenant.is_some() && command.name == "get" && filter::may_be_packed(reply) {
+            filter::apply(Filter::Values, &[], room, Frame(reply), &mut plain);
+            reply = &plain;
         }
-        cx.shell.write(link.conn, &encoded(|out| out.command(&[b"PTTL", key])));
-        cx.shell.write(link.conn, request.bytes);
-        link.uncounted_bytes += request.bytes.len();
-        link.tickets.len() - 1
-    });
-    (entry.request, entry.link, entry.sent_us) =
-        (cx.shell.hold(request.bytes), link.conn, cx.now_us);
-    let ticket = Ticket {
-        client: client.conn(),
-        number: client.queue.push(entry),
-        shares: true,
-        ..Ticket::default()
-    };
-    let sharers = link.tickets.range(fill_at + 1..).take_while(|it| it.shares).count();
-    link.tickets.insert(fill_at + 1 + sharers, ticket);
+        client.queue.received_bytes += reply.len();
+        client.queue.reply(cx.shell, reply);
+        cx.cache.served_bytes += reply.len();
+        true
+    }
+
+    /// The client's entry is an ordinary one on the fill's link, whose ticket takes the fill's
+    /// reply. So a redirect, a timeout or a lost link treats it like any other read. Returns false
+    /// if the link cannot be used now.
+    fn share_fill(
+        &self,
+        cx: &mut Context,
+        client: &mut Client,
+        target: Target,
+        rest_writes: u64,
+    ) -> bool {
+        let (key, request) = (self.request.arg(1), self.request.bytes);
+        let mut entry = Entry::to_slot(target.0, target.1, 0);
+        let link = dispatch::open_link(cx, client, &entry);
+        let Some(link) = link.and_then(|conn| cx.backends.links.get_mut(conn)) else {
+            return false;
+        };
+        let is_awaited =
+            |slot: &&Slot| matches!(slot.content, Content::Awaited(on) if on == link.conn);
+        let on_its_way = self.slot(cx.cache).filter(is_awaited).and_then(|slot| {
+            let is_it =
+                |it: &Ticket| it.errand == Errand::CacheFill && it.number == slot.fill as u32;
+            link.tickets.iter().rposition(is_it)
+        });
+        let fill_at = on_its_way.unwrap_or_else(|| {
+            let (workers, sent) = (cx.placement.workers, (link.conn, rest_writes));
+            let number =
+                cx.cache.begin_fill(self.rules, workers, (key, self.variant), sent, cx.now_us);
+            for errand in [Errand::CacheTtl, Errand::CacheFill] {
+                link.expect(Ticket { number, errand, ..Ticket::default() }, cx.now_us);
+            }
+            cx.shell.write(link.conn, &encoded(|out| out.command(&[b"PTTL", key])));
+            cx.shell.write(link.conn, request);
+            link.uncounted_bytes += request.len();
+            link.tickets.len() - 1
+        });
+        (entry.request, entry.link, entry.sent_us) = (cx.shell.hold(request), link.conn, cx.now_us);
+        let number = client.queue.push(entry);
+        let ticket = Ticket { client: client.conn(), number, shares: true, ..Ticket::default() };
+        let sharers = link.tickets.range(fill_at + 1..).take_while(|it| it.shares).count();
+        link.tickets.insert(fill_at + 1 + sharers, ticket);
+        true
+    }
+}
+
+/// An HTTP client's next request may come over any connection, to any worker. So its write holds
+/// for all of them. Called before the response is sent.
+pub fn end_rest_request(cx: &mut Context, client: &mut Client) {
+    if let Some(rules) = cx.cache_rules().filter(|_| std::mem::take(&mut client.has_written)) {
+        counts::of(cx, rules).note_rest_write();
+    }
 }
 
 /// The report of a write comes over another link than its reply, and may be later. So once a
@@ -197,6 +221,6 @@ pub fn note_writes(
         _ => false,
     };
     if may_touch {
-        client.writing_until = Some(client.queue.next_number());
+        client.note_write();
     }
 }

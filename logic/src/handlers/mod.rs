@@ -2,7 +2,7 @@
 
 pub mod admin;
 pub mod bundle;
-mod cached;
+pub mod cached;
 pub mod client_list;
 mod cluster_view;
 mod connection;
@@ -13,7 +13,7 @@ mod info;
 mod keyspace;
 mod local;
 mod monitoring;
-mod plugin;
+pub mod plugin;
 mod scripting;
 mod server_config;
 mod split;

@@ -32,8 +32,13 @@ use crate::clients::client::Stall;
 use crate::clients::exchange::{Exchange, Framing, Manner, Stage};
 use crate::config::http::Protocol;
 use crate::context::Context;
+use crate::handlers::cached;
 use crate::intake::{self, REQUESTS_PER_TURN};
+use crate::metrics::Family;
 use crate::protocol::request::RequestScanner;
+
+const FAILURES: Family =
+    Family::counter("respool_http_failures_total", &["status"], "HTTP responses other than 200.");
 
 /// What a request costs of a client's share of a turn, beside its commands.
 const REQUEST_COST: usize = 8;
@@ -195,6 +200,10 @@ fn give_up(cx: &mut Context, client: &mut Client, failure: Failure) {
 
 fn finish(cx: &mut Context, client: &mut Client, response: Response) {
     let Some(exchange) = release(cx, client) else { return };
+    cached::end_rest_request(cx, client);
+    if response.status != Status::OK {
+        FAILURES.with(cx, &[response.status.code()]).add(1);
+    }
     client.closing |= exchange.manner.last;
     let manner = Manner { last: client.closing, ..exchange.manner };
     client.queue.output_bytes = response.send(cx.shell, client.conn(), manner);

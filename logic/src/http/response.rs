@@ -30,6 +30,10 @@ impl Status {
     pub const BAD_GATEWAY: Self = Self("502 Bad Gateway");
     pub const UNAVAILABLE: Self = Self("503 Service Unavailable");
 
+    pub fn code(self) -> &'static str {
+        &self.0[..3]
+    }
+
     /// For an error reply, by how it starts.
     pub fn of_error(error: &[u8]) -> Self {
         const STARTS: &[(&str, Status)] = &[

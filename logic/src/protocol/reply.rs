@@ -37,7 +37,7 @@ impl ReplyScanner {
         if *self == Self::default() {
             values_left = count.into();
         }
-        let mut at = 0;
+        let (mut at, mut strings) = (0, Strings::default());
         let complete = loop {
             if bytes_left > 0 {
                 let taken = bytes_left.min((input.len() - at) as u64);
@@ -51,6 +51,11 @@ impl ReplyScanner {
                     break false;
                 };
                 (at, in_line) = (at + length, false);
+            }
+            while values_left > 0
+                && let Some(length) = strings.whole_at(&input[at..])
+            {
+                (at, values_left) = (at + length, values_left - 1);
             }
             if values_left == 0 {
                 break true;
@@ -84,6 +89,34 @@ impl ReplyScanner {
         };
         *self = Self { values_left, bytes_left, in_line };
         Ok((at, complete))
+    }
+}
+
+/// Steps over the strings of a list, which most replies consist of.
+#[derive(Default)]
+pub struct Strings {
+    /// The last header, as a number, the bits that it takes up, and its string's whole length.
+    header: u64,
+    mask: u64,
+    length: usize,
+}
+
+impl Strings {
+    /// The encoded length of the string that starts `input`, if it is whole and under 100 kB.
+    #[inline(always)]
+    pub fn whole_at(&mut self, input: &[u8]) -> Option<usize> {
+        let start = input.first_chunk()?;
+        let word = u64::from_le_bytes(*start);
+        // Items often have one length. Then the processor can go on to the next without waiting
+        // for this one to come from memory.
+        if self.length == 0 || word & self.mask != self.header {
+            let (b'$', Header::Whole(count @ 0.., next)) = (start[0], header(start, 1)) else {
+                return None;
+            };
+            self.mask = u64::MAX >> (64 - 8 * next);
+            (self.header, self.length) = (word & self.mask, next + count as usize + 2);
+        }
+        (self.length <= input.len()).then_some(self.length)
     }
 }
 

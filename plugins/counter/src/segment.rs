@@ -7,7 +7,10 @@ use crate::schema::{Schema, take};
 const PAGE_VERSION: u8 = 1;
 
 pub fn parse_id(word: &[u8]) -> Result<u64> {
-    let id = str::from_utf8(word).ok().and_then(|text| text.parse().ok());
+    let id = str::from_utf8(word)
+        .ok()
+        .filter(|text| !text.starts_with('+'))
+        .and_then(|text| text.parse().ok());
     id.ok_or_else(|| "id is not an integer from 0 to 18446744073709551615".into())
 }
 

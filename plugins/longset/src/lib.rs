@@ -47,7 +47,8 @@ respool_plugin::plugin! {
 
 /// The arguments after the key.
 fn ids(cx: &Context) -> Result<Vec<i64>> {
-    let parse = |word| str::from_utf8(word).ok()?.parse().ok();
+    let parse =
+        |word| str::from_utf8(word).ok().filter(|text| !text.starts_with('+'))?.parse().ok();
     let ids: Option<_> = cx.args_from(2).map(parse).collect();
     ids.ok_or_else(|| "value is not an integer or out of range".into())
 }

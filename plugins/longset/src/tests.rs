@@ -12,6 +12,7 @@ fn add_with_races(mut races: usize) -> (Reply, Vec<i64>) {
     let mut offered = Vec::new();
     let reply = proxy.run(["LSADD", "s", "1", "2", "2"], |call| match call {
         [.., b"fetch"] => build(&[1, 1000 + races as i64]).unwrap().into(),
+        [.., blob] if !blob.starts_with(b"LSET") => Reply::Nil,
         [.., blob] => {
             offered = Vec::from_iter(Longset::open(blob).unwrap().members());
             let won = races == 0;

@@ -43,7 +43,7 @@ pub use self::command::Command;
 pub use self::context::Context;
 pub use self::error::{Error, Result};
 pub use self::reply::Reply;
-pub use self::step::{Step, reply};
+pub use self::step::{Step, pause, reply};
 
 /// For the macro only.
 #[doc(hidden)]
@@ -63,6 +63,9 @@ macro_rules! plugin {
         $crate::plugin! { name: $name, config: $crate::__private::NoConfig, commands: [$($command),*] }
     };
     (name: $name:expr, config: $config:ty, commands: [$($command:expr),* $(,)?] $(,)?) => {
+        #[cfg(panic = "abort")]
+        compile_error!("a plugin must not be built with panic = \"abort\": a panic would end the proxy");
+
         pub(crate) struct Plugin;
 
         impl $crate::__private::Declaration for Plugin {

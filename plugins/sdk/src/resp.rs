@@ -47,6 +47,11 @@ pub fn write(out: &mut Vec<u8>, reply: &Reply, resp3: bool) {
             pairs.iter().flat_map(|(a, b)| [a, b]).for_each(|item| write(out, item, resp3));
         }
         Reply::Double(value) if value.is_nan() => number(out, b',', "nan"),
+        Reply::Double(value)
+            if value.is_finite() && *value != 0.0 && !(1e-5..1e17).contains(&value.abs()) =>
+        {
+            number(out, b',', &format!("{value:e}"))
+        }
         Reply::Double(value) => number(out, b',', &value.to_string()),
         Reply::BigNumber(digits) => number(out, b'(', digits),
         Reply::Boolean(value) if resp3 => line(out, b'#', if *value { "t" } else { "f" }),
@@ -103,6 +108,15 @@ mod tests {
         write(&mut bytes, &reply, false);
         assert_eq!(read_all(&bytes), Ok(vec![reply]));
         assert!((1..bytes.len()).all(|cut| read_all(&bytes[..cut]).is_err()));
+    }
+
+    #[test]
+    fn doubles_stay_short() {
+        let mut bytes = Vec::new();
+        [1e300, -2.5e-9, 0.0, 12.5, f64::NEG_INFINITY]
+            .iter()
+            .for_each(|&it| write(&mut bytes, &it.into(), true));
+        assert_eq!(bytes, b",1e300\r\n,-2.5e-9\r\n,0\r\n,12.5\r\n,-inf\r\n");
     }
 
     #[test]

@@ -97,12 +97,17 @@ impl<P: Declaration> Plugin for Exported<P> {
                 resp::write(&mut bytes, &reply, input.resp3);
                 StepOutput::Reply(bytes.into())
             }
-            Next::Calls { calls, state, last } => {
+            Next::Calls { calls, state, last, pause } => {
                 let writes = P::COMMANDS[input.command as usize].writes;
                 let calls =
                     calls.into_iter().map(|call| if writes { call } else { call.read_only() });
                 let calls = calls.map(Call::into_abi).collect();
-                StepOutput::Calls { calls, state: state.into(), last }
+                StepOutput::Calls {
+                    calls,
+                    state: state.into(),
+                    last,
+                    pause_us: pause.as_micros() as u32,
+                }
             }
         }
     }

@@ -6,6 +6,7 @@
 use std::any::TypeId;
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -18,12 +19,24 @@ pub struct Step(pub(crate) Next);
 
 pub(crate) enum Next {
     Reply(Reply),
-    Calls { calls: Vec<Call>, state: Vec<u8>, last: bool },
+    Calls { calls: Vec<Call>, state: Vec<u8>, last: bool, pause: Duration },
 }
 
 /// Ends the command with this reply.
 pub fn reply(reply: impl Into<Reply>) -> Result<Step> {
     Ok(Step(Next::Reply(reply.into())))
+}
+
+/// Goes on with `next` after this long, which is cut to a second. Other clients are served meanwhile.
+pub fn pause<S: Serialize + DeserializeOwned + 'static>(
+    length: Duration,
+    state: S,
+    next: fn(&mut Context, S) -> Result<Step>,
+) -> Result<Step> {
+    let key = (TypeId::of::<fn(S)>(), next as usize);
+    let state = Step::freeze(key, &state, move |cx, state, _| next(cx, state))?;
+    let pause = length.min(Duration::from_secs(1));
+    Ok(Step(Next::Calls { calls: Vec::new(), state, last: false, pause }))
 }
 
 type Resume = Rc<dyn Fn(&mut Context, &[u8], Vec<Reply>) -> Result<Step>>;
@@ -80,10 +93,23 @@ impl Step {
         next: fn(&mut Context, S, I) -> Result<O>,
     ) -> Result<Self> {
         let key = (TypeId::of::<(S, I, O)>(), next as usize);
+        let next = move |cx: &mut Context, state, replies| {
+            next(cx, state, I::from_replies(replies))?.into_step()
+        };
+        let state = Self::freeze(key, state, next)?;
+        Ok(Self(Next::Calls { calls, state, last: O::LAST, pause: Duration::ZERO }))
+    }
+
+    /// `next` must be the same whenever `key` is.
+    fn freeze<S: Serialize + DeserializeOwned>(
+        key: (TypeId, usize),
+        state: &S,
+        next: impl Fn(&mut Context, S, Vec<Reply>) -> Result<Step> + 'static,
+    ) -> Result<Vec<u8>> {
         let number = FUNCTIONS.with_borrow_mut(|functions| {
             functions.iter().position(|(known, _)| *known == key).unwrap_or_else(|| {
                 let resume: Resume = Rc::new(move |cx, state, replies| {
-                    next(cx, rmp_serde::from_slice(state)?, I::from_replies(replies))?.into_step()
+                    next(cx, rmp_serde::from_slice(state)?, replies)
                 });
                 functions.push((key, resume));
                 functions.len() - 1
@@ -91,7 +117,7 @@ impl Step {
         });
         let mut bytes = Vec::from((number as u32).to_le_bytes());
         rmp_serde::encode::write_named(&mut bytes, state)?;
-        Ok(Self(Next::Calls { calls, state: bytes, last: O::LAST }))
+        Ok(bytes)
     }
 
     pub(crate) fn resume(cx: &mut Context, state: &[u8], replies: Vec<Reply>) -> Result<Self> {

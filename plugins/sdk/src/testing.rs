@@ -12,6 +12,7 @@ use crate::step::Next;
 use crate::{Argument, Call, Command, Error, Reply, resp};
 
 /// Stands in for the proxy. It checks arity and the number of steps, but not keys or rights.
+/// A pause only moves its clock on.
 pub struct Sandbox {
     commands: &'static [Command],
     step: fn(&StepInput, &mut dyn PluginHost) -> Next,
@@ -89,7 +90,8 @@ impl Sandbox {
             };
             match (self.step)(&input, &mut self.host) {
                 Next::Reply(reply) => return reply,
-                Next::Calls { calls, state: next, .. } => {
+                Next::Calls { calls, state: next, pause, .. } => {
+                    self.now += pause;
                     (state, replies) = (next, Vec::new());
                     for call in calls {
                         let words = words_of(call);

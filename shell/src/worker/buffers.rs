@@ -9,6 +9,8 @@ const LARGEST: usize = SMALLEST << (CLASSES - 1);
 const MAX_POOLED_BYTES: usize = 32 << 20;
 const BURST_BYTES: usize = 4 << 20;
 const FIRST_QUEUE_CAPACITY: usize = 1024;
+/// Enough for the replies to a usual pipeline, which are then not copied again.
+const SECOND_QUEUE_CAPACITY: usize = 16 << 10;
 
 /// Recycles buffers, so that steady traffic allocates nothing and an idle connection has none.
 #[derive(Default)]
@@ -29,7 +31,7 @@ struct Class {
 }
 
 impl Pool {
-    #[inline]
+    #[inline(always)]
     fn take(&mut self, capacity: usize) -> Vec<u8> {
         if capacity > LARGEST {
             self.used_bytes += capacity;
@@ -56,7 +58,7 @@ impl Pool {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn append(&mut self, to: &mut Vec<u8>, bytes: &[u8]) {
         if to.capacity() - to.len() < bytes.len() {
             self.grow(to, to.len() + bytes.len());
@@ -64,6 +66,7 @@ impl Pool {
         to.extend_from_slice(bytes);
     }
 
+    #[inline(never)]
     fn grow(&mut self, bytes: &mut Vec<u8>, needed: usize) {
         if bytes.capacity() > LARGEST {
             // The allocator remaps large blocks without copying them.
@@ -71,7 +74,12 @@ impl Pool {
             bytes.reserve_exact(needed.max(old + old / 4) - bytes.len());
             return self.used_bytes += bytes.capacity() - old;
         }
-        let mut larger = self.take(needed.max(bytes.capacity() * 4).max(FIRST_QUEUE_CAPACITY));
+        let least = if bytes.capacity() < FIRST_QUEUE_CAPACITY {
+            FIRST_QUEUE_CAPACITY
+        } else {
+            SECOND_QUEUE_CAPACITY
+        };
+        let mut larger = self.take(needed.max(bytes.capacity() * 4).max(least));
         larger.extend_from_slice(bytes);
         self.give(std::mem::replace(bytes, larger));
     }

@@ -58,7 +58,7 @@ impl Host for WorkerHost {
     }
 
     fn write(&mut self, conn: ConnId, bytes: &[u8]) -> usize {
-        self.sockets.write_with(conn, |conn, pool| conn.output.push(pool, bytes))
+        self.sockets.write(conn, bytes)
     }
 
     fn write_buffer(&mut self, conn: ConnId, buffer: BufferId, start: usize, end: usize) -> usize {

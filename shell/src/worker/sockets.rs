@@ -29,6 +29,8 @@ pub const DIALED_READ_BYTES: usize = 256 << 10;
 /// Output that expects more waits this long at most, and only while it is small.
 const DELAY_US: u64 = 1000;
 const DELAY_BYTES: usize = 32 << 10;
+/// From this size on, copying output costs more than a second send in the turn might.
+const DIRECT_BYTES: usize = 8 << 10;
 /// A closed connection is dropped if its peer takes none of the output for this long.
 const FLUSH_PATIENCE_US: u64 = 30_000_000;
 const LINGER_US: u64 = 1_000_000;
@@ -273,6 +275,16 @@ impl Sockets {
         0
     }
 
+    #[inline]
+    pub fn write(&mut self, id: ConnId, bytes: &[u8]) -> usize {
+        let now_us = self.now_us;
+        self.write_with(id, |conn, pool| {
+            let sent =
+                if bytes.len() >= DIRECT_BYTES { send_directly(conn, bytes, now_us) } else { 0 };
+            conn.output.push(pool, &bytes[sent..]);
+        })
+    }
+
     /// Lets `add` extend the output of a connection. Returns the output's new length.
     #[inline]
     pub fn write_with(&mut self, id: ConnId, add: impl FnOnce(&mut Conn, &mut Pool)) -> usize {
@@ -468,6 +480,17 @@ fn start_connecting(registry: &Registry, id: ConnId, address: &SockAddr) -> io::
     let both = Interest::READABLE | Interest::WRITABLE;
     registry.register(&mut SourceFd(&socket.as_raw_fd()), token(id), both)?;
     Ok(socket)
+}
+
+/// Saves copying a large piece, if it is the first output of the turn. Returns how much was sent.
+/// An error is left for the send of the rest to find.
+fn send_directly(conn: &mut Conn, bytes: &[u8], now_us: u64) -> usize {
+    let is_first = conn.output.is_empty() && !conn.in_write_list;
+    let is_plain = conn.is_accepted() && conn.phase == Phase::Open && conn.tls.is_none();
+    let Some(socket) = conn.socket.as_ref().filter(|_| is_first && is_plain) else { return 0 };
+    let count = socket.send_with_flags(bytes, libc::MSG_NOSIGNAL).unwrap_or(0);
+    (conn.sent_bytes, conn.last_output_us) = (conn.sent_bytes + count as u64, now_us);
+    count
 }
 
 fn send_output(

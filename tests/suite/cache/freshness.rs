@@ -141,3 +141,41 @@ fn a_cached_key_follows_its_slot() {
         wait_until("the write is seen", || client.run(&format!("GET {key}")) == "new");
     }
 }
+
+/// Redis does not report SWAPDB, so only the proxy's own note of the write can make it visible.
+#[test]
+fn a_write_over_http_is_seen_by_the_next_request_on_any_connection() {
+    let redis = Redis::start();
+    let listeners = "[[listener]]\naddress = '127.0.0.1:0'\nprotocol = 'http'";
+    let proxy = caching(&[redis.address()]).listeners(listeners).start();
+    let mut connections =
+        [(); 4].map(|()| respool_tests::HttpClient::connect(proxy.address()).token("any"));
+    redis.client().ok("SET hot:k v");
+    for connection in &mut connections {
+        wait_until("the read is cached", || {
+            let before = redis.calls("get");
+            connection.get("/get/hot:k").result() == "v" && redis.calls("get") == before
+        });
+    }
+    assert_eq!(connections[0].get("/swapdb/0/1").result(), "OK");
+    assert!(connections.iter_mut().rev().all(|it| it.get("/get/hot:k").result().is_null()));
+}
+
+#[test]
+fn a_cached_key_is_read_from_the_primary_even_while_the_cache_stands_aside() {
+    let primary = Redis::start();
+    let replica = primary.start_replica();
+    primary.client().ok("ACL SETUSER default -client|tracking");
+    let pool = format!(
+        "read_from = 'replica'\nkind = 'sharded'\ngroups = [{{ name = 'a', slots = '0-16383', nodes = {:?} }}]",
+        [primary.address(), replica.address()]
+    );
+    let proxy = Proxy::builder().config(&format!("[pools.main]\n{pool}")).config(CACHE).start();
+    let mut client = proxy.client();
+    wait_until("the replica serves reads", || {
+        client.run("GET cold").is_nil() && replica.calls("get") > 0
+    });
+    let before = replica.calls("get");
+    assert!((0..50).all(|_| client.run("GET hot:k").is_nil()));
+    assert_eq!(replica.calls("get"), before);
+}

@@ -143,3 +143,28 @@ fn the_metrics_count_hits_misses_invalidations_and_bytes() {
     proxy.upgrade();
     wait_until("the emptied cache is counted", || metric("bytes") == 0);
 }
+
+#[test]
+fn a_rush_on_a_large_key_stays_within_the_memory_limit() {
+    let redis = Redis::start();
+    let limits = "[limits]\nmemory = '32MiB'\nclient_output = '16MiB'";
+    let proxy = caching(&[redis.address()]).config(limits).workers(1).start();
+    let value = "x".repeat(1 << 20);
+    redis.client().call(&["SET", "hot:big", &value]);
+    let mut clients: Vec<_> = (0..60).map(|_| proxy.client()).collect();
+    warm(&mut clients[0], "GET hot:other", || redis.calls("get"));
+    // First as misses that share a fill, and then as hits.
+    for frozen in [&redis.process, &proxy.process] {
+        frozen.signal(Signal::SIGSTOP);
+        clients.iter_mut().for_each(|client| client.send("GET hot:big"));
+        frozen.signal(Signal::SIGCONT);
+        std::thread::scope(|scope| {
+            for client in &mut clients {
+                scope.spawn(|| assert!(client.read().bytes() == value.as_bytes()));
+            }
+        });
+    }
+    // Hits behind a command that is not answered have to wait too.
+    let replies = clients[0].pipeline(&[&["GET cold"][..], &["GET hot:big"; 40]].concat());
+    assert!(replies[1..].iter().all(|reply| reply.bytes() == value.as_bytes()));
+}

@@ -81,3 +81,41 @@ fn two_proxies_grow_one_set_exactly_while_its_slot_moves() {
     checked_capacity(&mut client, "a");
     proxies.iter().for_each(Proxy::assert_no_buffers);
 }
+
+#[test]
+fn many_writers_that_find_a_set_full_rebuild_it_once() {
+    let redis = respool_tests::Redis::start();
+    let proxy = proxy_to(&[redis.address()]).config(GROW).start();
+    let ids = |from: usize, count: usize| {
+        String::from_iter((from..from + count).map(|id| format!(" {id}")))
+    };
+    proxy.client().ok(&format!("LSCREATE a{}", ids(0, 1000)));
+    let (mut writers, mut backend) =
+        (Vec::from_iter((0..4).map(|_| proxy.client())), redis.client());
+    backend.ok("CLIENT PAUSE 60000 WRITE");
+    for (number, writer) in writers.iter_mut().enumerate() {
+        writer.send(&format!("LSADD a{}", ids(1000 + number * 250, 250)));
+    }
+    respool_tests::wait_until("all are taken in", || {
+        proxy.status()["held_buffers"].as_u64() >= Some(12)
+    });
+    backend.ok("CLIENT UNPAUSE");
+    assert!(writers.iter_mut().all(|writer| writer.read() == "250"));
+    assert_eq!(proxy.client().run("LSCARD a"), "2000");
+    assert_eq!(redis.calls("get"), 2, "one fetch, and one look before the replacement");
+}
+
+#[test]
+fn a_wrong_count_is_not_made_worse() {
+    let redis = respool_tests::Redis::start();
+    let proxy = proxy_to(&[redis.address()]).start();
+    let mut client = proxy.client();
+    client.ok("LSCREATE a 1 2");
+    for count in ["\0\0\0\0", "zzzz"] {
+        client.call(&["SETRANGE", "a", "12", count]);
+        let before = client.run("GET a");
+        client.run("LSREM a 1").assert_error(&["WRONGTYPE"]);
+        assert!(client.run("GET a") == before);
+    }
+    client.run("LSADD b +1").assert_error(&["not an integer"]);
+}

@@ -76,3 +76,32 @@ fn a_client_that_leaves_between_steps_leaves_nothing_behind() {
     proxy.assert_no_buffers();
     assert_eq!(backend.run("GET k"), "1");
 }
+
+#[test]
+fn a_command_that_has_begun_finishes_though_its_plugin_is_disabled() {
+    let redis = Redis::start();
+    let mut proxy = with_trial(&[redis.address()]).start();
+    proxy.expects_errors = true;
+    let (mut client, mut backend) = (proxy.client(), redis.client());
+    backend.ok("CLIENT PAUSE 60000 WRITE");
+    client.write(b"TRIAL.BOTH a b\r\nGET b\r\n");
+    respool_tests::wait_until("the first call waits", || redis.info("blocked_clients") == "1");
+    proxy.client().pipeline(&["TRIAL.PANIC"; 6])[5].assert_error(&["is disabled"]);
+    backend.ok("CLIENT UNPAUSE");
+    assert_eq!([client.read(), client.read()], ["1", "1"]);
+    proxy.assert_no_buffers();
+}
+
+#[test]
+fn a_pools_rate_limit_admits_or_refuses_a_command_whole() {
+    let redis = Redis::start();
+    let proxy = with_trial(&[redis.address()]).config("rate_limit = 1\nrate_burst = 2").start();
+    let replies = proxy.client().pipeline(&[
+        "TRIAL.CHAIN k 9",
+        "TRIAL.FAN a b",
+        "TRIAL.FAN c",
+        "TRIAL.FAN c",
+    ]);
+    assert!(replies[0].items()[0] == "9" && replies[1] == "[a, b]");
+    assert!(replies[2..].iter().any(|reply| reply.to_string().contains("RATELIMITED")));
+}

@@ -1,6 +1,10 @@
 //! A plugin for the tests. They make other versions of it by changing text in the built file.
 
-use respool_plugin::{Call, Calls, Command, Context, Error, Level, Reply, Result, Step, reply};
+use std::time::Duration;
+
+use respool_plugin::{
+    Call, Calls, Command, Context, Error, Level, Reply, Result, Step, pause, reply,
+};
 use serde::{Deserialize, Deserializer};
 
 fn build() -> &'static str {
@@ -46,11 +50,11 @@ fn fan(cx: &mut Context) -> Result<Step> {
     calls.finally((), |_, (), replies| Ok(replies.into_iter().skip(1).step_by(2).collect()))
 }
 
-/// `TRIAL.BOTH a b` increments one key and then the other.
+/// `TRIAL.BOTH a b` increments one key and, after a pause, the other.
 fn both(cx: &mut Context) -> Result<Step> {
-    Call::new("INCR").arg(cx.arg(1)).then((), |cx, (), first| {
+    Call::new("INCR").arg(cx.arg(1)).then((), |_, (), first| {
         first.check()?;
-        Call::new("INCR").arg(cx.arg(2)).relay()
+        pause(Duration::from_millis(20), (), |cx, ()| Call::new("INCR").arg(cx.arg(2)).relay())
     })
 }
 

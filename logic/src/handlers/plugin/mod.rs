@@ -11,7 +11,7 @@ use respool_abi::{Host, MAX_PLUGIN_STEPS, RSlice, StepInput, StepOutput};
 use super::errors::{Error, Outcome};
 use super::forward;
 use crate::clients::Client;
-use crate::clients::entry::{Gather, PluginRun};
+use crate::clients::entry::{Entry, Gather, PluginRun, Reply, State, mark};
 use crate::commands::{Command, flags};
 use crate::context::Context;
 use crate::plugins::Plugin;
@@ -21,6 +21,7 @@ use crate::protocol::frame::{Frame, Items};
 use crate::protocol::request::Request;
 
 const MAX_CALLS_PER_STEP: usize = 100_000;
+const MAX_PAUSE_US: u64 = 1_000_000;
 const MAX_STATE_BYTES: usize = 64 << 20;
 
 pub fn start(
@@ -89,7 +90,7 @@ fn step<'a>(
 ) -> Result<Option<Vec<u8>>, Error> {
     let fault = |what: &str| Error::from(format!("ERR plugin '{}' {what}", plugin.name));
     let library = plugin.library.ok_or(GONE)?;
-    if plugin.is_disabled(cx.shell) {
+    if run.steps == 0 && plugin.is_disabled(cx.shell) {
         return Err(fault("is disabled, as it kept panicking; load it again to use it"));
     }
     let arguments: Vec<RSlice<u8>> = request.args_from(0).map(RSlice::from).collect();
@@ -109,10 +110,10 @@ fn step<'a>(
         plugin.note_panic(cx, &message);
         fault("panicked; the proxy's log has the cause")
     })?;
-    let (calls, state, last) = match output {
+    let (calls, state, last, pause_us) = match output {
         StepOutput::Reply(reply) if is_one_reply(&reply) => return Ok(Some(reply.to_vec())),
         StepOutput::Reply(_) => return Err(fault("made a reply that is not one RESP value")),
-        StepOutput::Calls { calls, state, last } => (calls, state, last),
+        StepOutput::Calls { calls, state, last, pause_us } => (calls, state, last, pause_us),
     };
     run.steps += 1;
     if run.last || u32::from(run.steps) >= MAX_PLUGIN_STEPS {
@@ -124,10 +125,28 @@ fn step<'a>(
         return Err(fault("is over the limit of 100000 calls, or 64 MiB of state, in one step"));
     }
     (run.last, run.calls_write) = (last, calls::make(cx, client, run.writes, &calls));
+    if pause_us > 0 && !last {
+        let (marks, sent_us) =
+            (mark::PART | mark::PAUSES, cx.now_us + MAX_PAUSE_US.min(pause_us.into()));
+        client.queue.push(Entry { state: State::Awaiting, marks, sent_us, ..Entry::default() });
+    }
     forward::gather(cx, client, Gather::Plugin(run), &[request.bytes, &state].concat());
     // Further calls would otherwise be overtaken by the client's next commands.
     client.alone |= !last;
     Ok(None)
+}
+
+/// Ends a pause that is over. Returns whether the client is still in one.
+pub fn is_pausing(cx: &mut Context, client: &mut Client) -> bool {
+    // It stands just before the gather, behind which there can only be invalidations.
+    let gather = client.queue.entries.iter().rposition(|entry| entry.gather.is_some());
+    let Some(index) = gather.and_then(|gather| gather.checked_sub(1)) else { return false };
+    let entry = &client.queue.entries[index];
+    let (pauses, is_over) = (entry.has(mark::PAUSES), cx.now_us >= entry.sent_us);
+    if pauses && is_over {
+        client.queue.complete(cx.shell, client.queue.number_at(index), Reply::Bytes(&[]));
+    }
+    pauses && !is_over
 }
 
 fn is_one_reply(bytes: &[u8]) -> bool {

@@ -267,15 +267,19 @@ fn check_rates(cx: &mut Context, tenant: &Tenant, request: &Request) -> Outcome 
 pub fn limit_pool(cx: &mut Context, command: &Command, stored: &Request) -> Outcome {
     if !cx.config.has_pool_limits
         || !is_limited(command, stored)
-        || matches!(command.handler, Handler::Local(_) | Handler::Info | Handler::Plugin { .. })
+        || matches!(command.handler, Handler::Local(_) | Handler::Info)
+        || command.has(flags::FROM_PLUGIN)
     {
         return Ok(());
     }
-    let (pool, _) = command
-        .keys
-        .positions(stored)
-        .next()
-        .map_or(cx.home(), |index| cx.target_of(stored.arg(index)));
+    let (pool, _) = match command.keys.positions(stored).next().map(|index| stored.arg(index)) {
+        None => cx.home(),
+        // A plugin's command is the one kind that keeps the names that the client sent.
+        Some(key) if matches!(command.handler, Handler::Plugin { .. }) => {
+            cx.target_of(&[cx.prefix(), key].concat())
+        }
+        Some(key) => cx.target_of(key),
+    };
     let config = &cx.backends.pool(pool).config;
     match config.rate.and_then(|rate| {
         Some((rate, config.meters.get(cx.shell, "pool", &config.name, Meter::Commands)?))

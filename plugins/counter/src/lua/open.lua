@@ -42,7 +42,7 @@ local function load_page(number, tag_bytes)
     elseif epoch ~= "" and page:sub(2, 9) ~= epoch then
         return struct.unpack("<I8", page, 2) < struct.unpack("<I8", epoch) and "" or SUPERSEDED, 0, 1
     elseif page:byte(13) ~= tag_bytes then
-        return "", 0, 1
+        return epoch == "" and "" or DAMAGED, 0, 1
     end
     local header_bytes, bits = 14 + 3 * page:byte(14) --[[@as integer]], 0
     for at = 17, header_bytes, 3 do

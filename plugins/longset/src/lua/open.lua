@@ -10,6 +10,6 @@ if #header == 16 and header:sub(1, 8) == "LSET\1\0\0\0" then
     length, count = struct.unpack("<I4I4", header, 9)
 end
 local size = redis.call("STRLEN", key)
-if (length < 2 or size ~= 16 + 9 * length) and redis.call("EXISTS", key) == 1 then
+if (length < 2 or size ~= 16 + 9 * length or count > length) and redis.call("EXISTS", key) == 1 then
     return redis.error_reply("WRONGTYPE the key holds a string that is not a longset")
 end

@@ -12,5 +12,8 @@ for from = 1, length > 0 and #ARGV[1] or 0, 16 do
         change(at, controls[at] - 1, "\0\0\0\0\0\0\0\0")
     end
 end
+if removed > count then
+    return redis.error_reply("WRONGTYPE the longset is damaged: it has more members than it counts")
+end
 commit(-removed)
 return removed
