@@ -140,7 +140,8 @@ fn copy_edited(path: &Path, to: &Path, unapplied: &mut usize) {
     }
     if path == Path::new("Cargo.toml") {
         let members = text.lines().find(|line| line.starts_with("members")).unwrap();
-        text = text.replacen(members, "members = [\"logic/cdylib\"]", 1);
+        let defaults = text.lines().find(|line| line.starts_with("default-members")).unwrap();
+        text = text.replacen(defaults, "", 1).replacen(members, "members = [\"logic/cdylib\"]", 1);
         let version = |version| format!("\nversion = \"{version}\"");
         text = text.replacen(&version(env!("CARGO_PKG_VERSION")), &version(NEXT_VERSION), 1);
     }

@@ -98,7 +98,7 @@ impl Queue {
         self.parts_done
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, mut entry: Entry) -> u32 {
         entry.marks |= if self.silent { mark::SILENT } else { 0 };
         entry.marks |= self.capture_mark();

@@ -243,7 +243,7 @@ impl CommandTable {
     }
 
     /// For an unknown subcommand, or none, this is the container.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, request: &Request) -> Option<Command> {
         let command = self.by_word(request.arg(0))?;
         if command.handler == Handler::Container && request.len() > 1 {
@@ -252,7 +252,7 @@ impl CommandTable {
         Some(command)
     }
 
-    #[inline]
+    #[inline(always)]
     fn by_word(&self, word: &[u8]) -> Option<Command> {
         if word.len() >= 8 {
             return self.by_words(word, None);

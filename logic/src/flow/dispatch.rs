@@ -45,8 +45,9 @@ pub enum Way {
     Shut,
 }
 
-/// Adds a request to the client's queue, and sends it if nothing is in the way.
-#[inline]
+/// Adds a request to the client's queue, and sends it if nothing is in the way. Inlined all the way
+/// down, the entry is built in its place and not copied.
+#[inline(always)]
 pub fn submit(cx: &mut Context, client: &mut Client, mut entry: Entry, request: &[u8]) {
     entry.request = cx.shell.hold(request);
     client.alone |= request.len() > LARGE_REQUEST_BYTES;
@@ -59,7 +60,7 @@ pub fn submit(cx: &mut Context, client: &mut Client, mut entry: Entry, request: 
 }
 
 /// `conn` is what `open_link` gave for the entry.
-#[inline]
+#[inline(always)]
 pub fn send_now(
     cx: &mut Context,
     client: &mut Client,
@@ -78,7 +79,7 @@ pub fn send_now(
 }
 
 /// The link on which a new request can go at once, if nothing is in its way.
-#[inline]
+#[inline(always)]
 pub fn open_link(cx: &Context, client: &mut Client, entry: &Entry) -> Option<ConnId> {
     if client.queue.is_empty() {
         client.clear_epoch = cx.backends.epoch;

@@ -107,7 +107,7 @@ pub fn marks_for(cx: &Context, client: &Client, command: &Command) -> Marks {
         | when(command.has(flags::URGENT), mark::PRIVATE | mark::URGENT)
 }
 
-#[inline]
+#[inline(always)]
 pub fn send(
     cx: &mut Context,
     client: &mut Client,

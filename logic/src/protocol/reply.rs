@@ -25,13 +25,13 @@ pub struct ReplyScanner {
 impl ReplyScanner {
     /// Takes as much of the current reply as `input` holds. Returns how many bytes that is, and
     /// whether the reply is complete.
-    #[inline]
+    #[inline(never)]
     pub fn scan(&mut self, input: &[u8]) -> Result<(usize, bool), BadReply> {
         self.scan_several(input, 1)
     }
 
     /// Like `scan`, but a reply that starts here is taken to be `count` replies long.
-    #[inline]
+    #[inline(always)]
     pub fn scan_several(&mut self, input: &[u8], count: u16) -> Result<(usize, bool), BadReply> {
         let Self { mut values_left, mut bytes_left, mut in_line } = *self;
         if *self == Self::default() {

@@ -26,7 +26,7 @@ use tracing::{error, warn};
 use self::host::WorkerHost;
 pub use self::process::{Accepted, FULL, Mail, Process};
 use self::process::{EventLoop, MAIL_TOKEN};
-use self::sockets::{DIALED_READ_BYTES, Notice, Sockets};
+use self::sockets::{Notice, READ_BYTES, Sockets};
 use self::swap::SwapReport;
 pub use self::swap::{Barrier, SwapOrder};
 use crate::control::Request;
@@ -82,7 +82,7 @@ impl Worker {
 
     fn serve(&mut self) {
         let mut events = Events::with_capacity(EVENTS_PER_TURN);
-        let (mut scratch, mut decrypted) = (vec![0; DIALED_READ_BYTES], Vec::new());
+        let (mut scratch, mut decrypted) = (vec![0; READ_BYTES], Vec::new());
         let mut reading = Vec::new();
         self.dispatch(Event::Started);
         while !(self.host.stopping && self.host.sockets.handle().accepted.load(Relaxed) == 0) {

@@ -23,9 +23,8 @@ use crate::config::Tls;
 use crate::control::Request;
 use crate::shared::lock;
 
-/// One connection's share of a turn. A dialed connection carries many clients' traffic.
-const ACCEPTED_READ_BYTES: usize = 64 << 10;
-pub const DIALED_READ_BYTES: usize = 256 << 10;
+/// One connection's share of a turn. With more, what a turn handles outgrows the processor's cache.
+pub const READ_BYTES: usize = 64 << 10;
 /// Output that expects more waits this long at most, and only while it is small.
 const DELAY_US: u64 = 1000;
 const DELAY_BYTES: usize = 32 << 10;
@@ -247,8 +246,7 @@ impl Sockets {
         else {
             return 0;
         };
-        let share = if conn.is_accepted() { ACCEPTED_READ_BYTES } else { DIALED_READ_BYTES };
-        match socket.read(&mut scratch[..share]) {
+        match socket.read(scratch) {
             Ok(0) => {
                 conn.input_ended = true;
                 match conn.phase {
@@ -261,7 +259,7 @@ impl Sockets {
                 conn.last_input_us = self.now_us;
                 conn.received_bytes += count as u64;
                 // A short read emptied the socket, which saves the read that would say so.
-                conn.readable = count == share || conn.hung_up;
+                conn.readable = count == scratch.len() || conn.hung_up;
                 // A closed connection may still have to finish its handshake to get its last words out.
                 let handshaking = conn.tls.as_ref().is_some_and(|tls| tls.is_handshaking());
                 let for_logic = if conn.phase == Phase::Open || handshaking { count } else { 0 };

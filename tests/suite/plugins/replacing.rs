@@ -13,6 +13,7 @@ fn a_command_finishes_on_the_version_and_config_that_it_began_on() {
     let proxy =
         with_trial(&[redis.address()]).config("[plugins.trial-plugin]\nword = 'old'").start();
     let (mut client, mut admin, mut backend) = (proxy.client(), proxy.client(), redis.client());
+    let next = proxy.install("next.so", &artifacts::next_release());
     backend.ok("CLIENT PAUSE 60000 WRITE");
     client.write(b"TRIAL.CHAIN k 10\r\nTRIAL.CHAIN k 10\r\n");
     wait_until("the first call waits", || redis.info("blocked_clients") == "1");
@@ -24,7 +25,6 @@ fn a_command_finishes_on_the_version_and_config_that_it_began_on() {
     proxy.edit_config("'old'", "'new'");
     proxy.reload().unwrap();
     admin.ok("PROXY PLUGIN UNLOAD trial-plugin");
-    let next = proxy.install("next.so", &artifacts::next_release());
     assert!(!admin.call(&["UPGRADE", &next]).is_error());
     assert_eq!(load(&mut admin, "two.so"), "OK");
     assert!(!admin.run("PROXY ROLLBACK").is_error());

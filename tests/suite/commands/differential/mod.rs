@@ -276,6 +276,7 @@ impl Run<'_> {
         let proven = |name: &str| {
             let cannot_succeed = is_listed(NEVER_SUCCEED, name) || self.catalog.is_container(name);
             self.subject.refuses(name)
+                || is_listed(OF_THE_PROXY, name)
                 || self.pair.succeeded.contains(name)
                 || (cannot_succeed && self.pair.sent.contains(name))
                 || (!self.subject.databases && is_listed(NEED_DATABASES, name))

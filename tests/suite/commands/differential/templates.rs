@@ -171,13 +171,17 @@ pub const REFUSED: &[&str] = &[
     "latency|*", "memory|doctor", "memory|malloc-stats", "memory|purge", "memory|stats", "migrate",
     "module|load", "module|loadex", "module|unload", "monitor", "pfdebug", "pfselftest", "psync",
     "replconf", "replicaof", "restore-asking", "save", "script|debug", "shutdown", "slaveof",
-    "slowlog|*", "sync",
+    "sync",
 ];
 
 #[rustfmt::skip]
 pub const SERVED_AMONG_REFUSED: &[&str] = &[
     "cluster|info", "cluster|keyslot", "cluster|myid", "cluster|nodes", "cluster|shards", "cluster|slots",
+    "latency|help", "latency|histogram", "latency|latest",
 ];
+
+/// They report on the proxy and not on a server, so `monitoring` tests them.
+pub const OF_THE_PROXY: &[&str] = &["latency|*", "slowlog|*"];
 
 /// On a plain server with default settings and no script running. Their errors are compared.
 pub const NEVER_SUCCEED: &[&str] = &[
