@@ -207,6 +207,7 @@ impl Logic for Proxy {
                 if cx.now_us >= clock.next_freeze_us {
                     clock.next_freeze_us = cx.now_us + SLOW_TICK_US;
                     clients.freeze_resting(&mut cx.backends.links);
+                    cx.hub.freeze_resting();
                 }
                 if cx.placement.worker == 0 {
                     push.poll(cx);

@@ -88,7 +88,7 @@ pub struct Client {
     #[serde(skip)]
     pub cache_floor: u64,
     /// Nothing has happened to it since the last look for clients to freeze.
-    #[serde(skip)]
+    #[serde(skip_serializing_if = "is_default")]
     pub resting: bool,
     /// Nothing has arrived behind the request that is being taken in.
     #[serde(skip)]

@@ -5,6 +5,7 @@
 
 pub mod directory;
 mod feeds;
+mod topics;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,6 +16,7 @@ use serde_bytes::ByteBuf;
 use self::directory::Directory;
 use self::feeds::Backlog;
 pub use self::feeds::Feeds;
+use self::topics::Topics;
 use crate::backends::refusal::Refusal;
 use crate::backends::{Backends, Place, PoolId};
 use crate::commands::TopicKind;
@@ -87,7 +89,7 @@ pub struct Leave {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Hub {
-    topics: BTreeMap<Topic, Subscription>,
+    topics: Topics<Subscription>,
     joins: Vec<Join>,
     pub leaves: Vec<Leave>,
     /// Topics that may not be subscribed where they should be.
@@ -119,7 +121,7 @@ pub fn verb(kind: TopicKind, subscribe: bool) -> &'static str {
 impl Hub {
     pub fn start_join(&mut self, join: Join) {
         for topic in &join.topics {
-            self.topics.entry(topic.clone()).or_default().joining += 1;
+            self.topics.get_or_add(topic).joining += 1;
             self.unsettle(topic);
         }
         self.joins.push(join);
@@ -164,7 +166,7 @@ impl Hub {
         client: ConnId,
         member: bool,
     ) -> bool {
-        let members = &mut self.topics.entry(topic.clone()).or_default().members;
+        let members = &mut self.topics.get_or_add(topic).members;
         let changed = if member { members.insert(client) } else { members.remove(&client) };
         let count = members.len();
         self.unsettle(topic);
@@ -192,7 +194,7 @@ impl Hub {
     pub fn topics_of(&mut self, client: ConnId) -> Vec<Topic> {
         let by_client = self.by_client.get_or_insert_with(|| {
             let mut by_client = BTreeMap::<_, BTreeSet<_>>::new();
-            for (topic, subscription) in &self.topics {
+            for (topic, subscription) in self.topics.iter() {
                 for &member in &subscription.members {
                     by_client.entry(member).or_default().insert(topic.clone());
                 }
@@ -292,6 +294,10 @@ impl Hub {
         self.epoch = 0;
     }
 
+    pub fn freeze_resting(&mut self) {
+        self.topics.freeze_resting();
+    }
+
     pub fn is_stirred(&self) -> bool {
         self.stirred
     }
@@ -316,7 +322,7 @@ impl Hub {
             return Vec::new();
         }
         if std::mem::replace(&mut self.epoch, backends.epoch) != backends.epoch {
-            self.unsettled = self.topics.keys().cloned().collect();
+            self.unsettled = self.topics.iter().map(|(topic, _)| topic.clone()).collect();
         }
         for topic in std::mem::take(&mut self.unsettled) {
             if !self.settle_topic(backends, shell, &topic) {
@@ -328,7 +334,10 @@ impl Hub {
             joins.extract_if(.., |join| self.has_ended(backends, join, now_us)).collect();
         self.joins = joins;
         for topic in ended.iter().flat_map(|join| &join.topics) {
-            self.topics.entry(topic.clone()).and_modify(|subscription| subscription.joining -= 1);
+            self.topics
+                .get_mut(topic)
+                .into_iter()
+                .for_each(|subscription| subscription.joining -= 1);
             self.unsettle(topic);
         }
         ended
