@@ -4,12 +4,14 @@
 //! |---|---|
 //! | `dispatch` | puts requests on links, in an order that is safe |
 //! | `replies` | takes replies off links and hands them to their owners |
+//! | `errands` | the replies to the proxy's own commands |
 //! | `retry` | what follows a refusal, a timeout or a lost link |
 //! | `key_by_key` | multi-key requests on a slot that is half moved |
 //! | `borrowing` | the private links that a client has |
 
 pub mod borrowing;
 pub mod dispatch;
+mod errands;
 mod key_by_key;
 pub mod replies;
 pub mod retry;

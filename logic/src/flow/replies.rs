@@ -2,10 +2,10 @@
 
 use respool_abi::{BufferId, ConnId, Host, Level};
 
-use super::{borrowing, retry};
+use super::{borrowing, errands, retry};
 use crate::backends::link::{Errand, Role, Ticket};
 use crate::backends::node::NodeKind;
-use crate::backends::{Place, Rejection, discovery, groups, replication};
+use crate::backends::{Place, Rejection, groups};
 use crate::clients::entry::{Reply, mark};
 use crate::clients::{Client, Clients};
 use crate::context::Context;
@@ -63,7 +63,7 @@ pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input:
     at
 }
 
-fn next_shares(cx: &Context, conn: ConnId) -> bool {
+pub(super) fn next_shares(cx: &Context, conn: ConnId) -> bool {
     cx.backends.links.get(conn).and_then(|link| link.tickets.front()).is_some_and(|it| it.shares)
 }
 
@@ -127,7 +127,13 @@ fn handle_piece(
 }
 
 #[inline]
-fn handle_reply(cx: &mut Context, clients: &mut Clients, conn: ConnId, meter: Meter, reply: Reply) {
+pub(super) fn handle_reply(
+    cx: &mut Context,
+    clients: &mut Clients,
+    conn: ConnId,
+    meter: Meter,
+    reply: Reply,
+) {
     let Some(link) = cx.backends.links.get_mut(conn) else { return };
     let bytes = reply.bytes(cx.shell);
     let (kind, bytes) = (bytes.first().copied(), bytes.len());
@@ -150,7 +156,7 @@ fn handle_reply(cx: &mut Context, clients: &mut Clients, conn: ConnId, meter: Me
     let client = if ticket.client.0 == 0 { None } else { clients.touch(cx.shell, ticket.client) };
     let Some(client) = client else {
         cx.shell.release(skipped_error);
-        return handle_errand(cx, clients, conn, ticket, reply);
+        return errands::handle(cx, clients, conn, ticket, reply);
     };
     let entry = client.queue.entries.get(client.queue.index_of(ticket.number));
     entry.inspect(|entry| meter.replied(entry, bytes, cx.now_us));
@@ -224,96 +230,6 @@ fn handle_unusual(
             retry::advance_key_by_key(cx, client, number, &reply);
         }
         None => retry::finish(cx, client, number, reply),
-    }
-}
-
-fn handle_errand(
-    cx: &mut Context,
-    clients: &mut Clients,
-    conn: ConnId,
-    ticket: Ticket,
-    reply: Reply,
-) {
-    let Some(link) = cx.backends.links.get_mut(conn).filter(|_| ticket.errand != Errand::Ignore)
-    else {
-        return reply.discard(cx.shell);
-    };
-    let (place, database, reply) = (link.place, link.profile.database, reply.into_vec(cx.shell));
-    let reply = Frame(&reply);
-    match (ticket.errand, reply.error()) {
-        (Errand::Setup | Errand::Greet, Some(error))
-            if ticket.errand == Errand::Setup || !error.starts_with(b"BUSY") =>
-        {
-            // A server that does not know AUTH would repeat the password after this.
-            let error = String::from_utf8_lossy(error);
-            lose(cx, clients, conn, error.split(", with args").next().unwrap_or_default());
-        }
-        (Errand::Setup | Errand::Greet, _) => {
-            link.setup_left -= 1;
-            if link.setup_left == 0 {
-                let (borrower, is_new) =
-                    (link.borrower, !std::mem::replace(&mut link.was_ready, true));
-                cx.backends.woken = true;
-                if let Some(client) = clients.touch(cx.shell, borrower).filter(|_| is_new) {
-                    borrowing::connected(cx, client);
-                }
-            }
-        }
-        (Errand::Slots, _) => discovery::handle_slots(cx.backends, cx.shell, place, reply),
-        (Errand::ServerInfo, _) => {
-            discovery::handle_server_info(cx.backends.pool_mut(place.pool), reply)
-        }
-        (Errand::Commands, _) => {
-            discovery::handle_commands(
-                cx.backends.pool_mut(place.pool),
-                reply,
-                cx.commands,
-                cx.now_us,
-            );
-            cx.backends.woken = true;
-        }
-        (Errand::Locate, error) => retry::located(cx, place, error.unwrap_or_default()),
-        (Errand::Replication, _) => replication::handle_info(cx.backends, cx.shell, place, reply),
-        (Errand::FailoverEpoch(_), _) => groups::handle_epoch(cx.backends, place, reply),
-        (Errand::PrimaryAddress(group), _) => {
-            groups::handle_address(cx.backends, cx.shell, place, group.into(), reply)
-        }
-        (Errand::OtherSentinels(group), _) => {
-            groups::handle_sentinels(
-                cx.backends.pool_mut(place.pool),
-                place.node,
-                group.into(),
-                reply,
-                cx.now_us,
-            );
-        }
-        (Errand::Databases, _) => cx.sampler.handle_databases(cx.backends, cx.shell, place, reply),
-        (Errand::SamplePage, _) => cx.sampler.handle_page(
-            &cx.config.tenants,
-            cx.backends,
-            cx.shell,
-            (place, database),
-            reply,
-        ),
-        (Errand::SampleSize, _) => cx.sampler.handle_size((place, database), reply),
-        (Errand::TryMulti, error) => {
-            let denied =
-                error.filter(|error| error.starts_with(b"NOPERM") || error.starts_with(b"ERR"));
-            cx.backends.pool_mut(place.pool).refuses_multi =
-                denied.map(|error| String::from_utf8_lossy(error).into());
-        }
-        (Errand::CacheTtl, _) => cx.cache.handle_ttl(ticket.number, reply),
-        (Errand::CacheFill, _) => {
-            cx.cache.end_fill(ticket.number, reply);
-            link.shared_reply = cx.shell.hold(reply.0);
-            let meter = Meter::of(cx, place);
-            // The backend has answered once, however many share it.
-            if next_shares(cx, conn) {
-                handle_reply(cx, clients, conn, meter, Reply::Bytes(reply.0));
-            }
-        }
-        (Errand::TrackerPing, None) => cx.cache.trackers.answered(place),
-        (Errand::Ignore | Errand::TrackerPing, _) => {}
     }
 }
 

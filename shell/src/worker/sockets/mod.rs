@@ -1,24 +1,26 @@
 //! A worker's sockets: opening, reading, sending and closing. What the logic must hear of is
 //! queued as a [`Notice`], so nothing here calls it.
 
+mod dialing;
+mod sending;
+
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use respool_abi::ConnId;
-use socket2::{SockAddr, Socket, TcpKeepalive, Type};
+use socket2::Socket;
 
+use self::sending::{send_directly, send_output};
 use super::buffers::Pool;
 use super::conn::{Conn, Conns, Phase};
-use super::process::{Accepted, FULL, Process, WorkerHandle};
+use super::process::{Accepted, Process, WorkerHandle};
 use super::tls;
-use crate::address;
 use crate::config::Tls;
 use crate::control::Request;
 use crate::shared::lock;
@@ -36,8 +38,6 @@ const LINGER_US: u64 = 1_000_000;
 /// The most unconsumed input that is still worked through after its connection has broken.
 const ORPHANED_INPUT_BYTES: usize = 256 << 10;
 const HANDSHAKE_US: u64 = 10_000_000;
-const DIALED_KEEPALIVE: TcpKeepalive =
-    TcpKeepalive::new().with_time(Duration::from_secs(15)).with_interval(Duration::from_secs(5));
 
 pub enum Notice {
     Connected(ConnId),
@@ -114,54 +114,6 @@ impl Sockets {
         Ok(id)
     }
 
-    pub fn dial(&mut self, name: &str, tls: anyhow::Result<Option<rustls::Connection>>) -> ConnId {
-        let (tls, unusable) = match tls {
-            Ok(_) if self.process.is_full() => (None, Some(Err(io::Error::other(FULL)))),
-            Ok(tls) => (tls.map(Box::new), None),
-            Err(cause) => (None, Some(Err(io::Error::other(cause)))),
-        };
-        let id = self.conns.insert(Conn {
-            tls,
-            peer: name.into(),
-            opened_us: self.now_us,
-            ..Conn::default()
-        });
-        self.handle().dialed.fetch_add(1, Relaxed);
-        match unusable.or_else(|| address::parse_literal(name)) {
-            Some(literal) => self.resolved(id, literal.map(|address| vec![address])),
-            None => {
-                let (worker, name) = (self.worker, name.into());
-                self.process.tell_control(Request::Resolve { worker, conn: id, name });
-            }
-        }
-        id
-    }
-
-    pub fn resolved(&mut self, id: ConnId, addresses: io::Result<Vec<SockAddr>>) {
-        let Some(conn) = self.conns.get_mut(id) else { return };
-        match addresses {
-            Ok(addresses) => {
-                conn.fallbacks = addresses.into_iter().rev().collect();
-                self.dial_next(id, io::Error::other("the name has no address"));
-            }
-            Err(error) => self.fail(id, error),
-        }
-    }
-
-    fn dial_next(&mut self, id: ConnId, mut last_error: io::Error) {
-        let Some(conn) = self.conns.get_mut(id) else { return };
-        while let Some(address) = conn.fallbacks.pop() {
-            match start_connecting(&self.registry, id, &address) {
-                Ok(socket) => {
-                    (conn.socket, conn.peer) = (Some(socket), address::display(&address).into());
-                    return;
-                }
-                Err(error) => last_error = error,
-            }
-        }
-        self.fail(id, last_error);
-    }
-
     pub fn handle_readiness(&mut self, event: &mio::event::Event) {
         let id = ConnId(event.token().0 as u64);
         if self.conns.get(id).is_some_and(|conn| conn.phase == Phase::Dialing) {
@@ -182,19 +134,6 @@ impl Sockets {
             self.want_write(id);
         }
         self.want_read(id);
-    }
-
-    fn finish_dialing(&mut self, id: ConnId) {
-        let Some(conn) = self.conns.get_mut(id) else { return };
-        let Some(socket) = &conn.socket else { return };
-        if let Some(error) = socket.take_error().unwrap_or_else(Some) {
-            return self.dial_next(id, error);
-        }
-        if socket.peer_addr().is_ok() {
-            (conn.phase, conn.fallbacks) = (Phase::Open, Vec::new());
-            self.notices.push_back(Notice::Connected(id));
-            self.want_write(id);
-        }
     }
 
     pub fn want_read(&mut self, id: ConnId) {
@@ -463,68 +402,4 @@ impl Sockets {
 
 fn token(id: ConnId) -> Token {
     Token(id.0 as usize)
-}
-
-fn start_connecting(registry: &Registry, id: ConnId, address: &SockAddr) -> io::Result<Socket> {
-    let socket = Socket::new(address.domain(), Type::STREAM.nonblocking(), None)?;
-    if !address.is_unix() {
-        socket.set_tcp_nodelay(true)?;
-        socket.set_tcp_keepalive(&DIALED_KEEPALIVE)?;
-    }
-    match socket.connect(address) {
-        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
-        _ => {}
-    }
-    let both = Interest::READABLE | Interest::WRITABLE;
-    registry.register(&mut SourceFd(&socket.as_raw_fd()), token(id), both)?;
-    Ok(socket)
-}
-
-/// Saves copying a large piece, if it is the first output of the turn. Returns how much was sent.
-/// An error is left for the send of the rest to find.
-fn send_directly(conn: &mut Conn, bytes: &[u8], now_us: u64) -> usize {
-    let is_first = conn.output.is_empty() && !conn.in_write_list;
-    let is_plain = conn.is_accepted() && conn.phase == Phase::Open && conn.tls.is_none();
-    let Some(socket) = conn.socket.as_ref().filter(|_| is_first && is_plain) else { return 0 };
-    let count = socket.send_with_flags(bytes, libc::MSG_NOSIGNAL).unwrap_or(0);
-    (conn.sent_bytes, conn.last_output_us) = (conn.sent_bytes + count as u64, now_us);
-    count
-}
-
-fn send_output(
-    conn: &mut Conn,
-    pool: &mut Pool,
-    registry: &Registry,
-    now_us: u64,
-) -> io::Result<()> {
-    if conn.socket.is_none() {
-        conn.output.clear(pool);
-    }
-    let ready = !conn.write_blocked && conn.has_unsent();
-    let Some(socket) = conn.socket.as_ref().filter(|_| ready) else { return Ok(()) };
-    let (count, blocked) = match &mut conn.tls {
-        Some(session) => {
-            (tls::send(session, socket, &mut conn.output, pool)?, session.wants_write())
-        }
-        None => {
-            let count = match socket.send_with_flags(conn.output.as_slice(), libc::MSG_NOSIGNAL) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
-                sent => sent?,
-            };
-            conn.output.consume(pool, count);
-            (count, !conn.output.is_empty())
-        }
-    };
-    conn.sent_bytes += count as u64;
-    conn.last_output_us = now_us;
-    if count > 0 && conn.phase == Phase::Flushing {
-        conn.deadline_us = now_us + FLUSH_PATIENCE_US;
-    }
-    conn.write_blocked = blocked;
-    if conn.write_blocked {
-        // Registering again also re-arms the edge, in case the socket has room by now.
-        let both = Interest::READABLE | Interest::WRITABLE;
-        registry.reregister(&mut SourceFd(&socket.as_raw_fd()), token(conn.id), both)?;
-    }
-    Ok(())
 }
