@@ -119,7 +119,9 @@ fn walk(flavor: Flavor) {
             let (words, answer) =
                 (&writer.words, answers(&proxy, &theirs, &writer.words, in_multi));
             let leaks = ["secret-", ORDERS].iter().any(|it| answer.contains(it));
-            assert!(!leaks && (key == stored || !answer.contains(&theirs)), "{words:?}: {answer}");
+            // The slow log repeats what this tenant sent earlier, and that names the other's keys.
+            let is_own_word = key == stored || name == "slowlog|get";
+            assert!(!leaks && (is_own_word || !answer.contains(&theirs)), "{words:?}: {answer}");
             worked |= !in_multi && !answer.starts_with('-');
         }
         assert_eq!(outside_orders(&mut server, 2), before, "after {name}");
