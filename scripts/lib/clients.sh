@@ -28,16 +28,21 @@ need_node() {
     has_recent_node || die "install Node.js 20.19 or later; see https://nodejs.org"
 }
 
-need_javascript_clients() {
+# need_npm FOLDER SOURCE WHAT: installs the packages that SOURCE locks into target/tools/FOLDER.
+need_npm() {
     need_node
-    local source=$ROOT/tests/clients/javascript folder=$TOOLS/javascript
+    local folder=$TOOLS/$1 source=$ROOT/$2
     cat "$source"/package{,-lock}.json | cmp -s - "$folder/installed" && return 0
-    say "Installing ioredis, node-redis, BullMQ, Upstash's client and ESLint from npm into target/tools"
+    say "Installing $3 from npm into target/tools"
     rm -rf "$folder"
     mkdir -p "$folder"
     cp "$source"/package{,-lock}.json "$folder"
     (cd "$folder" && npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error)
     cat "$source"/package{,-lock}.json >"$folder/installed"
+}
+
+need_javascript_clients() {
+    need_npm javascript tests/clients/javascript "ioredis, node-redis, BullMQ, Upstash's client and ESLint"
 }
 
 need_clients() {

@@ -4,27 +4,7 @@
 need_browser_packages() {
     # shellcheck source=scripts/lib/clients.sh
     source "$ROOT/scripts/lib/clients.sh"
-    need_node
-    local source=$ROOT/tests/browser folder=$TOOLS/browser
-    cat "$source"/package{,-lock}.json | cmp -s - "$folder/installed" && return 0
-    say "Installing Playwright, TypeScript, ESLint and Prettier from npm into target/tools"
-    rm -rf "$folder"
-    mkdir -p "$folder"
-    cp "$source"/package{,-lock}.json "$folder"
-    (cd "$folder" && npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error)
-    cat "$source"/package{,-lock}.json >"$folder/installed"
-}
-
-# unpack_debs FOLDER PACKAGE...: with whatever they need that the system lacks.
-unpack_debs() {
-    local folder=$1 file
-    shift
-    mkdir -p "$folder" "$TOOLS"/apt/{lists/partial,cache/archives/partial} || return 1
-    [[ $(find "$TOOLS/apt/lists" -name '*Packages*' -mtime -1) ]] || own_apt update || return 1
-    rm -f "$TOOLS"/apt/cache/archives/*.deb
-    own_apt install --yes --download-only --reinstall --no-install-recommends "$@" >/dev/null || return 1
-    for file in "$TOOLS"/apt/cache/archives/*.deb; do dpkg-deb -x "$file" "$folder" || return 1; done
-    rm -f "$TOOLS"/apt/cache/archives/*.deb
+    need_npm browser tests/browser 'Playwright, TypeScript, ESLint and Prettier'
 }
 
 # Chromium draws no text without a font, and with our own the page is laid out alike everywhere.

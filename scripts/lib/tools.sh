@@ -19,6 +19,18 @@ own_apt() {
         -o Debug::NoLocking=true -o APT::Sandbox::User="$(id -un)" "$@"
 }
 
+# unpack_debs FOLDER PACKAGE...: with whatever they need that the system lacks.
+unpack_debs() {
+    local folder=$1 file
+    shift
+    mkdir -p "$folder" "$TOOLS"/apt/{lists/partial,cache/archives/partial} || return 1
+    [[ $(find "$TOOLS/apt/lists" -name '*Packages*' -mtime -1) ]] || own_apt update || return 1
+    rm -f "$TOOLS"/apt/cache/archives/*.deb
+    own_apt install --yes --download-only --reinstall --no-install-recommends "$@" >/dev/null || return 1
+    for file in "$TOOLS"/apt/cache/archives/*.deb; do dpkg-deb -x "$file" "$folder" || return 1; done
+    rm -f "$TOOLS"/apt/cache/archives/*.deb
+}
+
 # need_deb 'PACKAGE...' PROGRAM...: unpacks Debian packages, and what they depend on.
 need_deb() {
     local package=$1 name missing=
@@ -27,13 +39,10 @@ need_deb() {
     [[ $missing ]] || return 0
     have apt-get || die "$missing is missing; install it with your system's package manager"
     say "Installing $package from the system's packages into target/tools"
-    mkdir -p "$TOOLS"/{bin,root,apt/lists/partial,apt/cache/archives/partial}
-    [[ $(find "$TOOLS/apt/lists" -name '*Packages*' -mtime -1) ]] || own_apt update
-    rm -f "$TOOLS"/apt/cache/archives/*.deb
+    mkdir -p "$TOOLS/bin"
     # shellcheck disable=SC2086 # It can be several names.
-    own_apt install --yes --download-only --reinstall --no-install-recommends $package >/dev/null
+    unpack_debs "$TOOLS/root" $package || die "cannot install $package"
     local file libraries
-    for file in "$TOOLS"/apt/cache/archives/*.deb; do dpkg-deb -x "$file" "$TOOLS/root"; done
     libraries=$TOOLS/root/usr/lib/$(uname -m)-linux-gnu:$TOOLS/root/lib/$(uname -m)-linux-gnu
     for name; do
         have "$name" && continue
