@@ -223,9 +223,9 @@ impl Logic for Proxy {
                 }
             }
             Event::Message { from, bytes } => {
-                for conn in client_list::handle_message(cx, clients, from, &bytes) {
-                    settle::end(cx, clients, conn, Ending::Abort);
-                }
+                client_list::handle_message(cx, clients, from, &bytes, |cx, clients, conn| {
+                    settle::end(cx, clients, conn, Ending::Abort)
+                })
             }
             Event::Answer { token, ok, bytes } => {
                 admin::handle_answer(cx, clients, ConnId(token), ok, &bytes)

@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 
 use super::errors::{self, Error, Outcome, SYNTAX};
 use super::tenancy::login;
-use super::{forward, tracking};
+use super::{forward, subscriptions, tracking};
 use crate::clients::entry::{Entry, Gather, Reply, State, mark};
 use crate::clients::session::{Session, TrackingMode};
 use crate::clients::{Client, Clients};
@@ -131,13 +131,14 @@ impl Filter {
     }
 }
 
-/// Returns the clients to close.
+/// `end` closes a client.
 pub fn handle_message(
     cx: &mut Context,
     clients: &mut Clients,
     from: u32,
     bytes: &[u8],
-) -> Vec<ConnId> {
+    end: impl Fn(&mut Context, &mut Clients, ConnId),
+) {
     let (caller, number, filter) = match state::decode(bytes) {
         Ok(Message::Ask { client, number, filter }) => (client, number, filter),
         Ok(Message::Answer { client, number, reply }) => {
@@ -146,11 +147,12 @@ pub fn handle_message(
             {
                 client.queue.complete(cx.shell, number, Reply::Bytes(&reply));
             }
-            return Vec::new();
+            return;
         }
-        Err(_) => return Vec::new(),
+        Err(_) => return,
     };
-    let is_caller = |conn| from == cx.placement.worker && conn == caller;
+    let is_local = from == cx.placement.worker;
+    let is_caller = |conn| is_local && conn == caller;
     let (mut found, mut lines) = (Vec::new(), String::new());
     for conn in cx.shell.accepted() {
         let (Some(info), Ok(session)) = (cx.shell.conn_info(conn), Session::load(cx.shell, conn))
@@ -166,18 +168,19 @@ pub fn handle_message(
         }
     }
     let reply = encoded(|out| if filter.kill { out.integer(found.len()) } else { out.bulk(lines) });
-    cx.shell.post(
-        from,
-        &state::encode(&Message::Answer { client: caller, number, reply: reply.into() }),
-    );
-    if !filter.kill {
-        return Vec::new();
+    let mut topics = Vec::new();
+    for conn in found.into_iter().filter(|_| filter.kill) {
+        let Some(client) = clients.touch(cx.shell, conn) else { continue };
+        if is_caller(conn) {
+            // It gets its reply first.
+            client.closing = true;
+        } else {
+            topics.extend(subscriptions::leave_all(cx, client));
+            end(cx, clients, conn);
+        }
     }
-    // The caller gets its reply first.
-    for conn in found.extract_if(.., |conn| is_caller(*conn)) {
-        clients.touch(cx.shell, conn).into_iter().for_each(|client| client.closing = true);
-    }
-    found
+    let answer = state::encode(&Message::Answer { client: caller, number, reply: reply.into() });
+    subscriptions::post_once_left(cx, from, &topics, answer);
 }
 
 /// Gives up on workers that have not answered. Returns whether any is still awaited.

@@ -1,5 +1,7 @@
 //! The pub/sub commands. The hub does the subscribing; this is what clients see of it.
 
+use respool_abi::Host;
+
 use super::errors::Outcome;
 use super::forward;
 use crate::clients::entry::{Entry, Gather, Reply, State, mark};
@@ -106,6 +108,21 @@ pub fn reply_once_left(cx: &mut Context, client: &mut Client, topics: &[Topic], 
         reply: reply.into(),
         deadline_us: cx.now_us + cx.pool().config.timeout_us,
         backlogs,
+        worker: None,
+    };
+    cx.hub.leaves.push(leave);
+}
+
+/// Like `reply_once_left`, with a message for a worker.
+pub fn post_once_left(cx: &mut Context, worker: u32, topics: &[Topic], message: Vec<u8>) {
+    // Less than the asking worker waits.
+    const PATIENCE_US: u64 = 4_000_000;
+    let leave = Leave {
+        worker: Some(worker),
+        reply: message.into(),
+        deadline_us: cx.now_us + PATIENCE_US,
+        backlogs: cx.hub.drop_unwanted(cx.backends, cx.shell, topics),
+        ..Leave::default()
     };
     cx.hub.leaves.push(leave);
 }
@@ -113,7 +130,9 @@ pub fn reply_once_left(cx: &mut Context, client: &mut Client, topics: &[Topic], 
 #[inline]
 pub fn finish_leaves(cx: &mut Context, clients: &mut Clients) {
     for leave in cx.hub.take_ended_leaves(cx.now_us) {
-        if let Some(client) = clients.touch(cx.shell, leave.client) {
+        if let Some(worker) = leave.worker {
+            cx.shell.post(worker, &leave.reply);
+        } else if let Some(client) = clients.touch(cx.shell, leave.client) {
             trip::complete(cx, client, leave.number, Reply::Bytes(&leave.reply));
         }
     }

@@ -74,13 +74,15 @@ pub struct Join {
     pub error: Option<ByteBuf>,
 }
 
-/// An UNSUBSCRIBE or RESET that is answered once the backends have dropped the topics that nobody
-/// else wants. Until then PUBLISH would count the proxy's link as a subscriber.
+/// An UNSUBSCRIBE, RESET or CLIENT KILL that is answered once the backends have dropped the topics
+/// that nobody else wants. Until then PUBLISH would count the proxy's link as a subscriber.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Leave {
     pub client: ConnId,
     pub number: u32,
+    /// The reply is a message for this worker, and not for a client.
+    pub worker: Option<u32>,
     pub reply: ByteBuf,
     pub deadline_us: u64,
     pub backlogs: Vec<Backlog>,

@@ -1,5 +1,7 @@
 //! HELLO, CLIENT and RESET, which are about the proxy's clients and not its links.
 
+use respool_tests::process::Signal;
+
 use super::*;
 
 #[test]
@@ -117,6 +119,24 @@ fn kill_closes_clients(proxy: &Proxy, servers: &[Redis]) {
     wait_for_blocked(servers, 0);
     assert_eq!(killer.run("CLIENT KILL TYPE normal SKIPME no"), "1");
     assert_eq!(killer.read_to_end(), b"");
+}
+
+#[test]
+fn kill_answers_once_the_backend_has_dropped_the_subscriptions() {
+    let server = Redis::start();
+    let proxy = Proxy::to(&[server.address()]).start();
+    let [mut killer, mut victim, mut onlooker] = [(); 3].map(|()| proxy.client());
+    victim.run("SUBSCRIBE ch");
+    server.process.signal(Signal::SIGSTOP);
+    killer.send("CLIENT KILL TYPE pubsub");
+    killer.send("CLIENT SETNAME answered");
+    assert_eq!(victim.read_to_end(), b"");
+    // Each list goes round the workers behind whatever they had to say to the killer.
+    let lists = [(); 2].map(|()| onlooker.run("CLIENT LIST"));
+    server.process.signal(Signal::SIGCONT);
+    assert!(!lists[1].text().contains("answered"), "{}", lists[1]);
+    assert_eq!(killer.read(), "1");
+    assert_eq!(server.client().run("PUBSUB NUMSUB ch"), "[ch, 0]");
 }
 
 fn replies_can_be_turned_off(proxy: &Proxy, servers: &[Redis]) {
