@@ -120,7 +120,7 @@ host_calls! {
     ) -> usize as usize;
     /// Like `write`, with a whole buffer, which is released.
     fn move_buffer(conn: ConnId as ConnId, buffer: BufferId as BufferId) -> usize as usize;
-    /// Lets the output written in this turn wait about a millisecond for more.
+    /// Lets the output written in this turn wait a few milliseconds for more.
     fn expect_more(conn: ConnId as ConnId);
     /// Asks for one `Drained` event.
     fn watch_drain(conn: ConnId as ConnId);

@@ -91,7 +91,7 @@ impl<'a> Context<'a, '_> {
         self.routes.pools.len() > 1 || self.pool().is_sharded()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn target_of(&self, key: &[u8]) -> Target {
         let pool = self.backends.configured[self.routes.pool_of(key)];
         (pool, self.backends.pool(pool).slot_of(key))

@@ -66,7 +66,8 @@ fn is_on_loopback(cx: &mut Context, conn: ConnId) -> bool {
 
 /// A connection that is let in gets no state until it speaks.
 pub fn admit(cx: &mut Context, conn: ConnId, open: u64) {
-    match (connections::protocol_of(cx, conn), refusal(cx, conn, open)) {
+    let protocol = connections::protocol_of(cx, conn);
+    match (protocol, refusal(cx, conn, protocol, open)) {
         (Protocol::Resp, None) => login::start_clock(cx, conn),
         (Protocol::Resp, Some(refusal)) => {
             cx.shell.write(conn, &encoded(|out| out.error(refusal.text())));
@@ -80,10 +81,10 @@ pub fn admit(cx: &mut Context, conn: ConnId, open: u64) {
     }
 }
 
-fn refusal(cx: &mut Context, conn: ConnId, open: u64) -> Option<Refusal> {
+fn refusal(cx: &mut Context, conn: ConnId, protocol: Protocol, open: u64) -> Option<Refusal> {
     let spare = (cx.placement.max_connections / 32).min(MOST_SPARE_MONITORS);
     let excess = open.saturating_sub(max_clients(cx));
-    if connections::protocol_of(cx, conn) == Protocol::Metrics {
+    if protocol == Protocol::Metrics {
         (excess > spare).then_some(Refusal::Full)
     } else if excess > 0 && excess > connections::monitors(cx).min(spare) {
         Some(Refusal::Full)

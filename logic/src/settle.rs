@@ -55,7 +55,10 @@ pub fn settle(cx: &mut Context, clients: &mut Clients, conn: ConnId, stopping: b
     must_wait |= resume_intake(cx, client) || (client.input_ended && client.is_blocked());
 
     // One write per batch, not one per backend that answers a part of it.
-    if !std::mem::take(&mut client.queue.batch_answered) && !client.queue.is_empty() {
+    if !std::mem::take(&mut client.queue.batch_answered)
+        && !client.queue.is_empty()
+        && !client.is_blocked()
+    {
         cx.shell.expect_more(conn);
     }
     client.checkpoint(cx.shell);

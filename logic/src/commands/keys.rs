@@ -1,8 +1,5 @@
 //! Where a command's keys are.
 
-use std::iter::{Chain, StepBy};
-use std::ops::Range;
-
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::request::Request;
@@ -46,13 +43,42 @@ pub const fn counted(count_at: u8) -> Keys {
     Keys::Counted { leading: false, count_at, step: 1 }
 }
 
-pub type Positions = Chain<Range<usize>, StepBy<Range<usize>>>;
+/// `Chain` and `StepBy` would do, but cost a division and many branches for each request.
+#[derive(Clone)]
+pub struct Positions {
+    /// Argument 1 is still to come, before the range.
+    leading: bool,
+    next: usize,
+    end: usize,
+    step: usize,
+}
+
+impl Iterator for Positions {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        if std::mem::take(&mut self.leading) {
+            return Some(1);
+        }
+        let at = Some(self.next).filter(|&at| at < self.end)?;
+        self.next += self.step;
+        Some(at)
+    }
+}
 
 impl Keys {
     /// The indexes of the arguments that are keys. Where the arguments are so wrong that Redis
     /// will refuse them, some or all are missing.
-    #[inline]
+    #[inline(always)]
     pub fn positions(self, request: &Request) -> Positions {
+        match self {
+            ONE => Positions { leading: request.len() > 1, next: 0, end: 0, step: 1 },
+            _ => self.any_positions(request),
+        }
+    }
+
+    fn any_positions(self, request: &Request) -> Positions {
         let count = request.len();
         let one = |at: Option<usize>| at.map_or(0..0, |at| at..at + 1);
         let (leading, rest, step) = match self {
@@ -74,8 +100,7 @@ impl Keys {
             Self::Sort => (true, one(sort_options(request).store), 1),
             Self::GeoStore { options_from } => (true, one(geo_store(request, options_from)), 1),
         };
-        let rest = rest.start..rest.end.min(count);
-        (1..1 + usize::from(leading)).chain(rest.step_by(step.max(1).into()))
+        Positions { leading, next: rest.start, end: rest.end.min(count), step: step.max(1).into() }
     }
 }
 

@@ -97,7 +97,7 @@ impl CommandTable {
 
     /// Like `find`, but a subcommand is found even if its container is not in this table.
     pub fn find_learned(&self, request: &crate::protocol::request::Request) -> Option<Command> {
-        self.by_words(request.arg(0), Some(request.arg(1))).or_else(|| self.find(request))
+        self.by_words(request.arg(0), Some(request.arg(1))).copied().or_else(|| self.find(request))
     }
 }
 

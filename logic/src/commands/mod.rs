@@ -198,7 +198,7 @@ impl Command {
         self.has(flags::WRITE) || !self.has(flags::READ | flags::HARMLESS)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn blocks(&self, request: &Request) -> bool {
         self.has(flags::BLOCKING)
             && (self.keys != Keys::Streams || keys::stream_options(request).blocks)
@@ -223,14 +223,17 @@ pub fn built_in() -> impl Iterator<Item = Command> {
 #[derive(Default)]
 pub struct CommandTable {
     by_name: HashMap<Box<[u8]>, Command>,
-    /// The commands that were last found, by the word as the client wrote it.
-    recent: [Cell<Option<(u64, Command)>>; RECENT],
+    /// In the order of `Command::index`. Empty for learned commands.
+    by_index: Vec<Command>,
+    /// The indexes of the commands that were last found, by the word as the client wrote it.
+    recent: [Cell<(u64, u16)>; RECENT],
 }
 
 impl CommandTable {
     pub fn built_in() -> Self {
         Self {
             by_name: built_in().map(|command| (command.name.as_bytes().into(), command)).collect(),
+            by_index: built_in().collect(),
             ..Self::default()
         }
     }
@@ -238,35 +241,38 @@ impl CommandTable {
     /// Returns false if the name is taken.
     pub fn add(&mut self, command: Command) -> bool {
         let is_free = !self.by_name.contains_key(command.name.as_bytes());
-        let command = Command { index: self.by_name.len() as u16 + 1, ..command };
-        is_free && self.by_name.insert(command.name.as_bytes().into(), command).is_none()
+        let command = Command { index: self.by_index.len() as u16 + 1, ..command };
+        if is_free {
+            self.by_name.insert(command.name.as_bytes().into(), command);
+            self.by_index.push(command);
+        }
+        is_free
     }
 
     /// For an unknown subcommand, or none, this is the container.
     #[inline(always)]
     pub fn find(&self, request: &Request) -> Option<Command> {
         let command = self.by_word(request.arg(0))?;
-        if command.handler == Handler::Container && request.len() > 1 {
-            return self.by_words(request.arg(0), Some(request.arg(1))).or(Some(command));
-        }
-        Some(command)
+        let is_container = command.handler == Handler::Container && request.len() > 1;
+        let inner = is_container.then(|| self.by_words(request.arg(0), Some(request.arg(1))));
+        Some(*inner.flatten().unwrap_or(command))
     }
 
     #[inline(always)]
-    fn by_word(&self, word: &[u8]) -> Option<Command> {
+    fn by_word(&self, word: &[u8]) -> Option<&Command> {
         if word.len() >= 8 {
             return self.by_words(word, None);
         }
         let key = word.iter().fold(1, |key, &byte| key << 8 | u64::from(byte));
         let recent =
             &self.recent[(key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % RECENT];
-        if recent.get().is_none_or(|(known, _)| known != key) {
-            recent.set(Some((key, self.by_words(word, None)?)));
+        match recent.get() {
+            (known, index @ 1..) if known == key => self.by_index.get(usize::from(index) - 1),
+            _ => self.by_words(word, None).inspect(|command| recent.set((key, command.index))),
         }
-        recent.get().map(|(_, command)| command)
     }
 
-    fn by_words(&self, first: &[u8], second: Option<&[u8]>) -> Option<Command> {
+    fn by_words(&self, first: &[u8], second: Option<&[u8]>) -> Option<&Command> {
         let mut name = [0; MAX_NAME_BYTES];
         let mut length = first.len();
         name.get_mut(..length)?.copy_from_slice(first);
@@ -278,6 +284,6 @@ impl CommandTable {
         name[..length].make_ascii_lowercase();
         // A first word with a bar in it must not pass for a subcommand.
         let command = self.by_name.get(&name[..length])?;
-        (command.has(flags::SUBCOMMAND) == second.is_some()).then_some(*command)
+        (command.has(flags::SUBCOMMAND) == second.is_some()).then_some(command)
     }
 }

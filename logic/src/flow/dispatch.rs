@@ -92,7 +92,7 @@ pub fn open_link(cx: &Context, client: &mut Client, entry: &Entry) -> Option<Con
     cx.backends.links.get(conn)?.is_ready().then_some(conn)
 }
 
-#[inline]
+#[inline(always)]
 fn usual_link(cx: &Context, client: &Client, entry: &Entry) -> Option<ConnId> {
     cx.backends.shared_link(cx.backends.owner(entry.pool, entry.slot)?, client.session.profile)
 }

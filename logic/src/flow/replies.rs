@@ -47,7 +47,7 @@ pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input:
         if complete && link.partial.is_none() && !link.discarding {
             handle_reply(cx, clients, conn, meter, Reply::Bytes(piece));
         } else {
-            handle_piece(cx, clients, conn, piece, complete);
+            handle_piece(cx, clients, conn, meter, piece, complete);
             if !complete {
                 break;
             }
@@ -91,6 +91,7 @@ fn handle_piece(
     cx: &mut Context,
     clients: &mut Clients,
     conn: ConnId,
+    meter: Meter,
     piece: &[u8],
     complete: bool,
 ) {
@@ -120,8 +121,6 @@ fn handle_piece(
     if let Some(link) = cx.backends.links.get_mut(conn).filter(|_| complete) {
         link.discarding = false;
         let whole = std::mem::take(&mut link.partial);
-        let place = link.place;
-        let meter = Meter::of(cx, place);
         handle_reply(cx, clients, conn, meter, Reply::Held(whole));
     }
 }

@@ -49,7 +49,7 @@ pub fn check_all_pools(cx: &Context) -> Outcome {
 }
 
 /// The one slot that has all the request's keys. `None` if it has no keys, or all slots are one.
-#[inline]
+#[inline(always)]
 pub fn target_of(
     cx: &Context,
     command: &Command,

@@ -40,7 +40,7 @@ impl Answer {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn arrive(
     cx: &mut Context,
     client: &mut Client,
@@ -59,7 +59,7 @@ pub fn arrive(
 
 impl Arrival {
     /// Its handler has returned.
-    #[inline]
+    #[inline(always)]
     pub fn taken_in(self, cx: &mut Context, client: &mut Client, request: &Request) {
         match last_step(client, self.first) {
             Some(entry) => {
@@ -98,7 +98,7 @@ pub fn complete(cx: &mut Context, client: &mut Client, number: u32, reply: Reply
 }
 
 /// For a caller that has looked at the reply already.
-#[inline]
+#[inline(always)]
 pub fn complete_as(
     cx: &mut Context,
     client: &mut Client,
@@ -147,7 +147,7 @@ pub fn gathered(
     cx.shell.release(words);
 }
 
-#[inline]
+#[inline(always)]
 fn end(cx: &mut Context, client: &Client, entry: &Entry, answer: Answer, timed: bool) {
     let Some(row) = cx.metrics.requests.row(cx.shell, entry.series) else { return };
     answer.count(row, entry.has(mark::SILENT));

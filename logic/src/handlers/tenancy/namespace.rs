@@ -67,12 +67,18 @@ pub fn rewrite(
     out: &mut Vec<u8>,
 ) -> Outcome {
     let prefix = tenant.prefix.as_slice();
+    if prefix.is_empty() {
+        return Ok(());
+    }
+    if !matches!(command.keys, Keys::None | Keys::Sort) && !command.has(flags::PUBSUB) {
+        write(prefix, request, command.keys.positions(request), &[], out);
+        return Ok(());
+    }
     let mut with = |positions: &mut dyn Iterator<Item = usize>, extra: &[&[u8]]| {
         write(prefix, request, positions, extra, out)
     };
     let everything = || [prefix, b"*"].concat();
     match command.name {
-        _ if prefix.is_empty() => {}
         "keys" => with(&mut (1..2), &[]),
         "scan" => {
             let is_match = |at: &usize| request.arg_is(at - 1, "match");
@@ -95,7 +101,6 @@ pub fn rewrite(
             positions.sort_unstable();
             with(&mut positions.into_iter(), &[]);
         }
-        _ if command.keys != Keys::None => with(&mut command.keys.positions(request), &[]),
         _ => {}
     }
     Ok(())
@@ -106,7 +111,7 @@ pub fn rewrite(
 fn write(
     prefix: &[u8],
     request: &Request,
-    positions: &mut dyn Iterator<Item = usize>,
+    positions: impl Iterator<Item = usize>,
     extra: &[&[u8]],
     out: &mut Vec<u8>,
 ) {

@@ -28,7 +28,7 @@ use crate::shared::lock;
 /// One connection's share of a turn. With more, what a turn handles outgrows the processor's cache.
 pub const READ_BYTES: usize = 64 << 10;
 /// Output that expects more waits this long at most, and only while it is small.
-const DELAY_US: u64 = 1000;
+const DELAY_US: u64 = 5000;
 const DELAY_BYTES: usize = 32 << 10;
 /// From this size on, copying output costs more than a second send in the turn might.
 const DIRECT_BYTES: usize = 8 << 10;
