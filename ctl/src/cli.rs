@@ -9,7 +9,7 @@ use crate::commands::{doctor, import, keygen, lists, status, top};
 use crate::exit::Exit;
 use crate::output::{self, Format};
 use crate::proxies::Proxies;
-use crate::{dashboard, targets};
+use crate::{dashboard, fleet, targets};
 
 const EPILOGUE: &str = "\
 The admin password comes from --password-file, RESPOOL_PASSWORD or --config, in that order.
@@ -28,6 +28,8 @@ struct Cli {
     json: bool,
     #[command(flatten)]
     targets: targets::Flags,
+    #[command(flatten)]
+    fleet: fleet::Flags,
 }
 
 #[derive(Subcommand)]
@@ -63,6 +65,11 @@ enum Command {
     /// Load, unload or list plugins
     #[command(subcommand)]
     Plugin(Plugin),
+    /// Publish, show or roll back a fleet's config
+    #[command(subcommand)]
+    Config(fleet::config::Command),
+    /// Move a fleet's slots and replace its dead primaries; run several, and one leads
+    Manager(fleet::manager::Options),
     /// Check this machine, the proxy and its backends for what commonly hurts
     Doctor,
     /// Serve a web page over the proxies
@@ -103,19 +110,25 @@ struct Count {
 }
 
 pub async fn run() -> Exit {
-    let Cli { command, json, targets } = Cli::parse();
+    let Cli { command, json, targets, fleet } = Cli::parse();
     let format = if json { Format::Json } else { Format::Tables };
-    dispatch(command, &targets, format).await.unwrap_or_else(|error| {
+    dispatch(command, &targets, &fleet, format).await.unwrap_or_else(|error| {
         let cause = format!("{error:#}");
         if json {
             let _ = output::print_json(&json!({ "error": cause }));
         }
         output::complain(cause);
-        if error.is::<targets::BadProxy>() { Exit::BadUsage } else { Exit::Failed }
+        Exit::from(&error)
     })
 }
 
-async fn dispatch(command: Command, flags: &targets::Flags, format: Format) -> Result<Exit> {
+async fn dispatch(
+    command: Command,
+    flags: &targets::Flags,
+    which_fleet: &fleet::Flags,
+    format: Format,
+) -> Result<Exit> {
+    let fleet = || which_fleet.open(flags.timeout);
     let proxies = || Proxies::named_by(flags);
     let list = async |list| lists::run(list, proxies()?, format).await;
     let change = async |change, pace| change::run(change, pace, proxies()?, format).await;
@@ -134,6 +147,8 @@ async fn dispatch(command: Command, flags: &targets::Flags, format: Format) -> R
         Command::Plugin(Plugin::Load { path, pace }) => change(Change::Load(path), pace).await,
         Command::Plugin(Plugin::Unload { name, pace }) => change(Change::Unload(name), pace).await,
         Command::Plugin(Plugin::List) => list(lists::plugins()).await,
+        Command::Config(command) => fleet::config::run(command, fleet()?, format).await,
+        Command::Manager(options) => fleet::manager::run(options, fleet()?).await,
         Command::Doctor => doctor::run(flags, format).await,
         Command::Dashboard(options) => {
             dashboard::run(options, flags.resolve()?).await.map(|()| Exit::Done)

@@ -17,6 +17,31 @@ pub enum Exit {
     Denied,
 }
 
+/// Marks an error as one of the command line.
+#[derive(Debug)]
+pub struct BadUsage(pub &'static str);
+
+impl std::fmt::Display for BadUsage {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(self.0)
+    }
+}
+
+impl From<&anyhow::Error> for Exit {
+    fn from(error: &anyhow::Error) -> Self {
+        match error.downcast_ref() {
+            Some(respool_etcd::Error::Unreachable(_)) => Self::Unreachable,
+            Some(respool_etcd::Error::Refused(cause))
+                if ["auth", "permission", "user name"].iter().any(|word| cause.contains(word)) =>
+            {
+                Self::Denied
+            }
+            _ if error.is::<BadUsage>() => Self::BadUsage,
+            _ => Self::Failed,
+        }
+    }
+}
+
 impl From<&resp::Error> for Exit {
     fn from(error: &resp::Error) -> Self {
         match error {

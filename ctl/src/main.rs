@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `cli` | the command line, and which command runs |
 //! | `commands` | one module for each kind of command |
+//! | `fleet` | a fleet's state in etcd, its commands and its manager |
 //! | `dashboard` | the web page |
 //! | `targets`, `proxies` | the flags that name proxies, and the admin's connections to them |
 //! | `config_file` | a proxy's config, as far as it says how to reach the proxy and its backends |
@@ -17,6 +18,7 @@ mod commands;
 mod config_file;
 mod dashboard;
 mod exit;
+mod fleet;
 mod output;
 mod prometheus;
 mod proxies;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use crate::config_file::ConfigFile;
+use crate::exit::BadUsage;
 use crate::resp::{Address, Target, Tls, TlsFiles};
 use respool_config::text_file;
 
@@ -45,16 +46,6 @@ pub struct Flags {
     tls_server_name: Option<String>,
 }
 
-/// Marks an error as one of the command line.
-#[derive(Debug)]
-pub struct BadProxy;
-
-impl std::fmt::Display for BadProxy {
-    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        out.write_str("bad --proxy")
-    }
-}
-
 impl Flags {
     /// At least one proxy, and none twice.
     pub fn resolve(&self) -> Result<Vec<Target>> {
@@ -86,7 +77,7 @@ impl Flags {
         // Not left to clap, whose error would quote an address with a password in it.
         let parse = |text: &String| Address::parse(text, DEFAULT_PORT);
         let addresses: Result<_> = self.proxies.iter().map(parse).collect();
-        Ok((addresses.map_err(|error| error.context(BadProxy))?, by_scheme))
+        Ok((addresses.map_err(|error| error.context(BadUsage("bad --proxy")))?, by_scheme))
     }
 
     pub fn config(&self) -> Result<Option<ConfigFile>> {

@@ -35,6 +35,7 @@ const PROTECTED: &str = "DENIED respool is in protected mode: clients need no lo
 pub enum Refusal {
     Full,
     Protected,
+    NoConfig,
 }
 
 impl Refusal {
@@ -42,6 +43,7 @@ impl Refusal {
         match self {
             Self::Full => "ERR max number of clients reached",
             Self::Protected => PROTECTED,
+            Self::NoConfig => "LOADING respool is waiting for its first config from etcd",
         }
     }
 }
@@ -86,6 +88,8 @@ fn refusal(cx: &mut Context, conn: ConnId, protocol: Protocol, open: u64) -> Opt
     let excess = open.saturating_sub(max_clients(cx));
     if protocol == Protocol::Metrics {
         (excess > spare).then_some(Refusal::Full)
+    } else if cx.config.is_missing() {
+        Some(Refusal::NoConfig)
     } else if excess > 0 && excess > connections::monitors(cx).min(spare) {
         Some(Refusal::Full)
     } else {

@@ -6,6 +6,7 @@
 //! |---|---|
 //! | `proxy` | the instance: events in, park and resume |
 //! | `intake`, `settle`, `sweeps` | taking a client's requests in; finishing its turn; limits |
+//! | `fleet` | following etcd, and reporting to it |
 //! | `http` | REST, and the pages for monitoring |
 //! | `handlers` | what each kind of command does |
 //! | `flow`, `context`, `audit` | requests onto links and replies off them, in order |
@@ -26,6 +27,7 @@ mod commands;
 mod config;
 mod conn_table;
 mod context;
+mod fleet;
 mod flow;
 mod glob;
 mod handlers;

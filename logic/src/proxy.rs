@@ -15,6 +15,7 @@ use crate::clients::Clients;
 use crate::commands::CommandTable;
 use crate::config::Config;
 use crate::context::{Context, Scratch};
+use crate::fleet::{self, Agent};
 use crate::flow::{borrowing, replies, retry};
 use crate::handlers::tenancy::{login, revoke};
 use crate::handlers::{admin, client_list, subscriptions};
@@ -61,6 +62,7 @@ struct Work {
     plugins: Plugins,
     sampler: Sampler,
     push: Push,
+    agent: Agent,
     clock: Clock,
 }
 
@@ -141,7 +143,8 @@ impl Logic for Proxy {
     }
 
     fn handle(&mut self, shell: &mut Shell<'_>, event: Event<'_>) -> usize {
-        let Work { clients, backends, cache, hub, plugins, sampler, push, clock } = &mut self.work;
+        let Work { clients, backends, cache, hub, plugins, sampler, push, agent, clock } =
+            &mut self.work;
         let cx = &mut Context {
             now_us: shell.now_us(),
             shell,
@@ -200,6 +203,9 @@ impl Logic for Proxy {
             Event::Answer { token: process::TOKEN, ok, bytes } => {
                 process::handle_answer(cx, ok, &bytes)
             }
+            Event::Answer { token, ok, bytes } if fleet::TOKENS.contains(&token) => {
+                agent.handle_answer(cx, token, ok, &bytes)
+            }
             Event::Timer { .. } => {
                 clock.next_tick_us = 0;
                 self.scanner.shrink();
@@ -211,6 +217,7 @@ impl Logic for Proxy {
                 }
                 if cx.placement.worker == 0 {
                     push.poll(cx);
+                    agent.poll(cx);
                 }
                 if cx.now_us >= clock.next_sweep_us {
                     clock.next_sweep_us = cx.now_us + SWEEP_US;

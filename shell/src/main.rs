@@ -6,7 +6,7 @@
 //! | `cli`, `config` | flags, and the `[shell]` and `[[listener]]` tables |
 //! | `server` | start-up and stop |
 //! | `worker` | the event loop, and the services that it gives the logic |
-//! | `control` | the control thread: accepting, signals, names, the control socket |
+//! | `control` | the control thread: accepting, signals, names, etcd, the control socket |
 //! | `upgrade` | loading libraries, and the life cycle of generations |
 //! | `shared` | records and cells that all workers see |
 //! | `state_dir`, `system`, `logging`, `audit` | what the process needs from the system |

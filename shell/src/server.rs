@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use crate::audit::Audit;
-use crate::config::{Config, Flags};
+use crate::config::{Config, Flags, Supplement};
 use crate::control::listeners::Listener;
 use crate::state_dir::StateDir;
 use crate::upgrade::{Loader, Plan, Upgrader};
@@ -13,7 +13,7 @@ use crate::worker::{Process, Worker};
 use crate::{control, logging, system};
 
 pub fn run(flags: Flags) -> Result<()> {
-    let mut config = Config::load(&flags)?;
+    let mut config = Config::load(&flags, &Supplement::default())?;
     let fixed = config.fixed.clone();
     let max_connections = system::raise_file_limit(fixed.workers);
     system::keep_large_blocks_mapped();
@@ -22,7 +22,13 @@ pub fn run(flags: Flags) -> Result<()> {
     let listeners = Listener::bind_all(&fixed.listeners)?;
     let state_dir = StateDir::claim(&fixed.state_dir)?;
     let mut loader = Loader::new(state_dir.copies());
-    let plan = Plan::first(&mut loader, &mut config)?;
+    let kept = plan_as_last_time(&flags, &state_dir, &mut loader).unwrap_or_else(|cause| {
+        let cause = format!("{cause:#}");
+        tracing::warn!("not starting with the last config: {}", logging::printable(&cause));
+        None
+    });
+    let plan =
+        kept.map_or_else(|| Plan::first(&mut loader, &mut config, Supplement::default()), Ok)?;
 
     let (requests, request_queue) = tokio::sync::mpsc::unbounded_channel();
     let (process, loops) =
@@ -41,19 +47,32 @@ pub fn run(flags: Flags) -> Result<()> {
         thread.spawn(work).context("cannot start a worker")?;
     }
 
+    let (store, stop_timeout) = (config.store.take(), fixed.stop_timeout);
     let upgrader = Upgrader::spawn(process.clone(), loader, plan, config, flags)?;
-    control::run(process, listeners, &state_dir.path, upgrader, request_queue, fixed.stop_timeout)
+    control::run(process, listeners, &state_dir.path, upgrader, store, request_queue, stop_timeout)
+}
+
+fn plan_as_last_time(
+    flags: &Flags,
+    state_dir: &StateDir,
+    loader: &mut Loader,
+) -> Result<Option<Plan>> {
+    let Some(fleet) = &flags.fleet else { return Ok(None) };
+    let plan = |kept| Plan::first(loader, &mut Config::load(flags, &kept)?, kept);
+    Supplement::kept_in(&state_dir.path, fleet)?.map(plan).transpose()
 }
 
 /// `--check`: all that a start would check, short of binding and serving.
 pub fn check(flags: &Flags) -> Result<()> {
-    let mut config = Config::load(flags)?;
+    let mut config = Config::load(flags, &Supplement::default())?;
     // Not the real state folder, which a running proxy may hold.
     let name = format!("respool-check-{:016x}", fastrand::u64(..));
     let scratch = StateDir::claim(&std::env::temp_dir().join(name))?;
-    let plan = Plan::first(&mut Loader::new(scratch.copies()), &mut config);
+    let plan = Plan::first(&mut Loader::new(scratch.copies()), &mut config, Supplement::default());
     let _ = std::fs::remove_dir_all(&scratch.path);
     let version = plan?.generation.code.library.description.version.clone();
-    println!("{} is valid for logic {version}", config.settings.origin);
+    let origin =
+        flags.config.as_ref().map_or("the command line".into(), |file| file.to_string_lossy());
+    println!("{origin} is valid for logic {version}");
     Ok(())
 }

@@ -40,9 +40,17 @@ pub fn built(name: &str) -> PathBuf {
     let dir = profile_dir();
     BUILT.call_once(|| {
         // Naming a test gives dependencies the features that `cargo test` built them with.
+        let program = std::env::current_exe().unwrap();
+        let test = program.file_name().unwrap().to_str().unwrap().split('-').next().unwrap();
         let what: &[_] = match dir.ends_with("release") {
             true => &["--release"],
-            false => &["--workspace", "--lib", "--bins", "--test", "suite"],
+            false => &[
+                "--workspace",
+                "--lib",
+                "--bins",
+                "--test",
+                if test == "fleet" { test } else { "suite" },
+            ],
         };
         cargo_build(workspace(), dir.parent().unwrap(), what);
     });
@@ -116,7 +124,7 @@ pub fn next_release() -> Vec<u8> {
         let root = profile_dir().with_file_name("next-release");
         let source = root.join("source");
         let mut unapplied = NEXT_RELEASE.len();
-        for name in ["Cargo.toml", "abi", "config", "logic"] {
+        for name in ["Cargo.toml", "abi", "config", "fleet", "logic"] {
             copy_edited(Path::new(name), &source, &mut unapplied);
         }
         assert_eq!(unapplied, 0, "an edit no longer fits the source");

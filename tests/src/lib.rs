@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `artifacts` | builds the binary and the libraries that the tests load |
 //! | `redis`, `cluster`, `sentinel` | real servers, each in a temporary folder |
+//! | `etcd`, `fleet` | a real etcd, and `respoolctl` and proxies on it |
 //! | `certificates` | a certificate authority, and TLS clients |
 //! | `proxy` | the real proxy, its log and its control socket |
 //! | `client`, `value` | a plain blocking RESP client |
@@ -15,6 +16,8 @@ pub mod artifacts;
 mod certificates;
 mod client;
 mod cluster;
+mod etcd;
+mod fleet;
 mod http;
 mod load;
 pub mod process;
@@ -26,6 +29,8 @@ mod value;
 pub use certificates::{Authority, Identity};
 pub use client::{Client, encode};
 pub use cluster::{Cluster, slot_of};
+pub use etcd::Etcd;
+pub use fleet::{Fleet, Running};
 pub use http::{HttpClient, HttpResponse};
 pub use load::CountingLoad;
 pub use process::{eventually, wait_until};

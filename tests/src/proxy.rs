@@ -26,6 +26,7 @@ pub struct ProxyBuilder {
     workers: usize,
     upgrades: bool,
     wrapper: Vec<String>,
+    flags: Vec<String>,
 }
 
 impl ProxyBuilder {
@@ -77,8 +78,14 @@ impl ProxyBuilder {
         self
     }
 
+    /// Adds to the command line.
+    pub fn flags(mut self, flags: &[&str]) -> Self {
+        self.flags.extend(flags.iter().map(|&word| word.into()));
+        self
+    }
+
     pub fn start(self) -> Proxy {
-        let Self { dir, shell, listeners, mut rest, workers, upgrades, wrapper } = self;
+        let Self { dir, shell, listeners, mut rest, workers, upgrades, wrapper, flags } = self;
         install(dir.path(), "logic.so", &fs::read(artifacts::logic()).unwrap());
         // Far above the default, so that a busy test machine causes no timeouts.
         if !rest.contains("\ntimeout") && rest.starts_with("[pools.main]") {
@@ -90,26 +97,32 @@ impl ProxyBuilder {
             "[shell]\nworkers = {workers}\nlogic = 'lib/logic.so'\nstate_dir = 'state'\n\
              log_format = 'json'\n{swap_timeout}\n{shell}\n{listeners}\n\n{rest}"
         );
-        let (config_path, log) = (dir.path().join("respool.toml"), dir.path().join("log"));
+        let config_path = dir.path().join("respool.toml");
         fs::write(&config_path, config).unwrap();
 
         let mut words = wrapper.into_iter().map(PathBuf::from).chain([artifacts::binary()]);
         let mut command = Command::new(words.next().unwrap());
-        command.args(words).arg("--config").arg(config_path).stderr(File::create(&log).unwrap());
-        let mut process = Process::spawn(&mut command);
-        let state_dir = dir.path().join("state");
-        let status = eventually("the proxy answers", || {
-            assert!(
-                process.exit_status().is_none(),
-                "the proxy has exited:\n{}",
-                fs::read_to_string(&log).unwrap()
-            );
-            control(&state_dir, json!({ "service": "status" }))
-        });
-        let addresses = serde_json::from_value(status["ok"]["listeners"].clone()).unwrap();
-        let upgrader = upgrades.then(|| keep_upgrading(state_dir));
-        Proxy { upgrader, process, addresses, dir, expects_errors: false }
+        command.args(words).arg("--config").arg(config_path).args(flags);
+        let (process, addresses) = spawn(&mut command, dir.path());
+        let upgrader = upgrades.then(|| keep_upgrading(dir.path().join("state")));
+        Proxy { upgrader, process, addresses, dir, expects_errors: false, command }
     }
+}
+
+/// Returns where it listens.
+fn spawn(command: &mut Command, dir: &Path) -> (Process, Vec<String>) {
+    let log = dir.join("log");
+    let file = File::options().create(true).append(true).open(&log).unwrap();
+    let mut process = Process::spawn(command.stderr(file));
+    let status = eventually("the proxy answers", || {
+        assert!(
+            process.exit_status().is_none(),
+            "the proxy has exited:\n{}",
+            fs::read_to_string(&log).unwrap()
+        );
+        control(&dir.join("state"), json!({ "service": "status" }))
+    });
+    (process, serde_json::from_value(status["ok"]["listeners"].clone()).unwrap())
 }
 
 /// Dropping it fails the test if the proxy has crashed or logged an error.
@@ -119,6 +132,7 @@ pub struct Proxy {
     pub addresses: Vec<String>,
     pub dir: TempDir,
     pub expects_errors: bool,
+    command: Command,
 }
 
 impl Proxy {
@@ -132,12 +146,19 @@ impl Proxy {
             workers: 2,
             upgrades: std::env::var_os("RESPOOL_TEST_UPGRADES").is_some_and(|it| it == "1"),
             wrapper: Vec::new(),
+            flags: Vec::new(),
         }
     }
 
     /// A proxy whose pool `main` has these nodes.
     pub fn to(nodes: &[String]) -> ProxyBuilder {
         Self::builder().config(&format!("[pools.main]\nnodes = {nodes:?}"))
+    }
+
+    /// Kills it, and starts it again with the files that it has. It may get another port.
+    pub fn restart(&mut self) {
+        self.process.kill();
+        (self.process, self.addresses) = spawn(&mut self.command, self.dir.path());
     }
 
     pub fn address(&self) -> &str {

@@ -19,7 +19,7 @@ pub struct TlsFiles {
 
 #[derive(Clone)]
 pub struct Tls {
-    pub(super) config: Arc<ClientConfig>,
+    pub config: Arc<ClientConfig>,
     /// The name in the certificate, if it is not the host's.
     pub server_name: Option<String>,
 }

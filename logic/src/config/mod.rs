@@ -2,6 +2,7 @@
 
 mod address;
 mod cache;
+pub mod fleet;
 mod groups;
 pub mod http;
 mod limits;
@@ -20,6 +21,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 pub use self::cache::{CacheRules, Watched};
+use self::fleet::Fleet;
 pub use self::limits::Limits;
 pub use self::pools::{Login, PoolConfig, PoolKind, ReadFrom, Scheme};
 pub use self::routing::Routes;
@@ -33,6 +35,7 @@ pub struct Config {
     pub protected_mode: bool,
     /// Present the proxy as a cluster of one node.
     pub cluster_mode: bool,
+    pub fleet: Option<Fleet>,
     pub limits: Limits,
     pub http: http::Http,
     pub metrics: metrics::Metrics,
@@ -76,6 +79,12 @@ struct File {
     tenants: BTreeMap<Spanned<String>, tenants::TenantTable>,
 }
 
+#[derive(Deserialize)]
+struct OwnFile {
+    #[serde(default)]
+    listener: Vec<http::ListenerTable>,
+}
+
 #[derive(Deserialize, Default)]
 #[serde(deny_unknown_fields)]
 struct ServerTable {
@@ -105,6 +114,11 @@ impl Reading<'_> {
 }
 
 impl Config {
+    /// A proxy of a fleet has none until etcd has given it one.
+    pub fn is_missing(&self) -> bool {
+        self.fleet.as_ref().is_some_and(|fleet| !fleet.has_config())
+    }
+
     pub fn tenant_index(&self, name: &str) -> Option<usize> {
         self.tenants.binary_search_by(|tenant| tenant.name.as_str().cmp(name)).ok()
     }
@@ -127,6 +141,10 @@ impl Config {
             ..
         } = source.parse()?;
 
+        let fleet = Fleet::from_flags(settings)?;
+        let own_file = fleet::own_file(settings).map(|file| file.parse::<OwnFile>()).transpose()?;
+        let listener = own_file.map_or(listener, |file| file.listener);
+
         let mut checked = Vec::new();
         for (name, table) in &pools {
             checked.push(table.check(name, reading)?);
@@ -134,8 +152,15 @@ impl Config {
         for flag in &settings.flags {
             match flag.name.as_str() {
                 "backend" => checked.push(PoolConfig::from_flag(&flag.value)?),
+                other if fleet::is_its_flag(other) => {}
                 other => return Err(format!("this logic has no flag --{other}")),
             }
+        }
+        match &fleet {
+            Some(fleet) if fleet.has_config() => fleet.amend(&mut checked)?,
+            // No client is let in yet, but the routes must lead somewhere.
+            Some(_) => checked.push(PoolConfig::with_defaults("(none)")),
+            None => {}
         }
         if checked.is_empty() {
             let example = "[pools.main] with nodes = [\"127.0.0.1:6379\"]";
@@ -169,6 +194,7 @@ impl Config {
             has_pool_limits: checked.iter().any(|pool| pool.rate.is_some()),
             tenants,
             cluster_mode: server.cluster_mode,
+            fleet,
             limits: limits.check(reading)?,
             http: http.check(&listener, reading)?,
             metrics: metrics.check(reading)?,

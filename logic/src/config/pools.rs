@@ -99,7 +99,7 @@ impl PoolConfig {
         self.nodes.iter().chain(self.groups.iter().flat_map(|group| &group.nodes))
     }
 
-    fn with_defaults(name: &str) -> Self {
+    pub(super) fn with_defaults(name: &str) -> Self {
         Self {
             name: name.into(),
             timeout_us: DEFAULT_TIMEOUT_US,

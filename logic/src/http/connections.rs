@@ -70,7 +70,7 @@ pub fn open(cx: &mut Context, conn: ConnId, protocol: Protocol) {
 /// Answers before anything is asked.
 pub fn refuse(cx: &mut Context, conn: ConnId, refusal: Refusal) {
     let status = match refusal {
-        Refusal::Full => Status::UNAVAILABLE,
+        Refusal::Full | Refusal::NoConfig => Status::UNAVAILABLE,
         Refusal::Protected => Status::FORBIDDEN,
     };
     let last = Manner { last: true, ..Manner::default() };

@@ -8,6 +8,9 @@ use crate::context::Context;
 /// Ready means that no pool is still being reached, and that some primary answers. A dead shard is
 /// dead for every proxy, so failing on it would make a load balancer take them all away.
 pub fn readiness(cx: &mut Context) -> Result<(), String> {
+    if cx.config.is_missing() {
+        return Err("it is waiting for its first config from etcd".into());
+    }
     let pools = || cx.backends.configured.iter().map(|&pool| cx.backends.pool(pool));
     if let Some(pool) = pools().find(|pool| pool.is_starting(cx.now_us)) {
         return Err(pool.trouble());

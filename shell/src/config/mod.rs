@@ -2,6 +2,9 @@
 //! to the logic unread.
 
 mod secrets;
+#[cfg_attr(not(feature = "etcd"), path = "no_store.rs")]
+mod store;
+mod supplement;
 mod tls;
 mod workers;
 
@@ -12,6 +15,9 @@ use respool_abi::{Pair, Settings};
 use respool_config::{Period, Source, Spanned};
 use serde::Deserialize;
 
+use self::secrets::Reach;
+pub use self::store::StoreConfig;
+pub use self::supplement::Supplement;
 pub use self::tls::Tls;
 use self::workers::MAX_WORKERS;
 use crate::logging::{LogFormat, LogLevel};
@@ -28,7 +34,13 @@ pub struct Flags {
     backend: Option<String>,
     /// The config file
     #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
+    /// Take the rest of the config from etcd; the file then holds only [shell] and [[listener]]
+    #[arg(long, value_name = "URL[,...]", requires = "fleet", conflicts_with = "backend")]
+    etcd: Option<String>,
+    /// The name under which that config is published
+    #[arg(long, value_name = "NAME", requires = "etcd")]
+    pub fleet: Option<String>,
     /// HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:7379]
     #[arg(long, value_name = "ADDR")]
     listen: Vec<String>,
@@ -67,6 +79,8 @@ struct ShellTable {
     plugins: Vec<PathBuf>,
     library_dirs: Option<Vec<PathBuf>>,
     secret_dirs: Option<Vec<PathBuf>>,
+    secret_env: Option<Vec<String>>,
+    etcd: Option<Spanned<store::StoreTable>>,
     state_dir: Option<PathBuf>,
     audit_log: Option<PathBuf>,
     log_format: Option<LogFormat>,
@@ -125,13 +139,14 @@ impl Fixed {
     }
 }
 
-/// How code is loaded.
+/// How code and secrets are loaded.
 #[derive(Clone)]
 pub struct Loading {
     logic: Option<PathBuf>,
     binary_dir: PathBuf,
     pub plugins: Vec<PathBuf>,
     pub library_dirs: Vec<PathBuf>,
+    pub reach: Reach,
     pub probe_timeout: Period,
     pub swap_timeout: Period,
     pub rollback_window: Period,
@@ -162,29 +177,45 @@ pub struct Config {
     pub loading: Loading,
     pub settings: Settings,
     pub tls: Tls,
+    pub store: Option<StoreConfig>,
 }
 
 impl Config {
-    /// Reads the file, and the secrets and certificates that it refers to.
-    pub fn load(flags: &Flags) -> Result<Self> {
-        let (mut config, folder, secret_dirs) = Self::load_without_secrets(flags)?;
-        let source = Source { origin: &config.settings.origin, text: &config.settings.text };
-        config.settings.secrets = secrets::read_all(source, &folder, &secret_dirs)?.into();
-        let listeners = source.parse::<File>().map_err(|error| anyhow!(error))?.listener;
-        config.tls = Tls::read(
-            source,
-            &folder,
-            &listeners.into_iter().map(|table| table.tls).collect::<Vec<_>>(),
-        )?;
+    /// Reads the file, and the secrets and certificates that it refers to. In a fleet the logic's
+    /// text is the supplement, and the file reaches it among the flags.
+    pub fn load(flags: &Flags, supplement: &Supplement) -> Result<Self> {
+        let mut config = Self::load_without_secrets(flags)?;
+        let reach = config.loading.reach.clone();
+        let (origin, text) = (config.settings.origin.clone(), config.settings.text.clone());
+        let file = Source { origin: &origin, text: &text };
+        let File { shell, listener } = file.parse().map_err(|error| anyhow!(error))?;
+        let listeners: Vec<_> = listener.into_iter().map(|table| table.tls).collect();
+        config.tls = Tls::of_listeners(file, &reach.folder, &listeners)?;
+        let (Some(urls), Some(fleet)) = (&flags.etcd, &flags.fleet) else {
+            if let Some(table) = shell.etcd {
+                bail!(file.error_at(table.span(), "this needs --etcd URL and --fleet NAME"));
+            }
+            config.settings.secrets = secrets::read_all(file, &reach)?.into();
+            config.tls.add_profiles(file, &|path| Ok(reach.folder.join(path)))?;
+            return Ok(config);
+        };
+        supplement::check_file(file)?;
+        let table = shell.etcd.map(Spanned::into_inner).unwrap_or_default();
+        config.store = Some(table.read(urls, &reach.folder)?);
+        let own = [("fleet", fleet.as_str()), ("file-origin", &origin), ("file-text", &text)];
+        let own = own.map(|(name, value)| Pair { name: name.into(), value: value.into() });
+        config.settings.flags.extend(own);
+        supplement.read_into(&mut config.settings, &mut config.tls, &reach)?;
+        supplement.note_in(&mut config.settings);
         Ok(config)
     }
 
     pub fn state_dir_of(file: &Path) -> Result<PathBuf> {
         let flags = Flags { config: Some(file.into()), ..Flags::default() };
-        Ok(Self::load_without_secrets(&flags)?.0.fixed.state_dir)
+        Ok(Self::load_without_secrets(&flags)?.fixed.state_dir)
     }
 
-    fn load_without_secrets(flags: &Flags) -> Result<(Self, PathBuf, Vec<PathBuf>)> {
+    fn load_without_secrets(flags: &Flags) -> Result<Self> {
         let (origin, text, folder) = match (&flags.config, &flags.backend) {
             (Some(file), _) => {
                 let folder = std::path::absolute(file)?.parent().map(Path::to_owned);
@@ -194,8 +225,10 @@ impl Config {
                     folder.unwrap_or_default(),
                 )
             }
-            (None, Some(_)) => ("the command line".into(), String::new(), PathBuf::new()),
-            (None, None) => bail!("give either --backend HOST:PORT or --config FILE"),
+            (None, None) if flags.etcd.is_none() => {
+                bail!("give either --backend HOST:PORT or --config FILE")
+            }
+            (None, _) => ("the command line".into(), String::new(), PathBuf::new()),
         };
         let source = Source { origin: &origin, text: &text };
         let File { shell, listener } = source.parse().map_err(|error| anyhow!(error))?;
@@ -229,12 +262,18 @@ impl Config {
             binary_dir: binary.parent().map(Path::to_owned).unwrap_or_default(),
             plugins: in_folder(shell.plugins),
             library_dirs: Vec::new(),
+            reach: Reach::default(),
             probe_timeout: shell.probe_timeout.unwrap_or(Period::from_secs(5)),
             swap_timeout: shell.swap_timeout.unwrap_or(Period::from_secs(1)),
             rollback_window: shell.rollback_window.unwrap_or(Period::from_secs(300)),
         };
         loading.library_dirs = shell.library_dirs.map_or_else(|| loading.default_dirs(), in_folder);
-        let secret_dirs = shell.secret_dirs.map_or_else(|| vec![folder.clone()], in_folder);
+        // Whoever writes the file may reach what is beside it. Whoever writes to etcd may not.
+        let is_own = flags.etcd.is_none();
+        let beside = || Vec::from_iter(is_own.then(|| folder.clone()));
+        let secret_dirs = shell.secret_dirs.map_or_else(beside, in_folder);
+        let secret_env = shell.secret_env.or((!is_own).then(Vec::new));
+        loading.reach = Reach { folder, secret_dirs, secret_env };
 
         let backend = flags.backend.as_deref();
         let backend = backend.map(|value| Pair { name: "backend".into(), value: value.into() });
@@ -244,7 +283,7 @@ impl Config {
             flags: backend.into_iter().collect(),
             ..Settings::default()
         };
-        Ok((Self { fixed, loading, settings, tls: Tls::default() }, folder, secret_dirs))
+        Ok(Self { fixed, loading, settings, tls: Tls::default(), store: None })
     }
 }
 

@@ -8,7 +8,41 @@ use respool_abi::Pair;
 use respool_config::Source;
 use toml::de::{DeTable, DeValue};
 
-pub fn read_all(source: Source, folder: &Path, secret_dirs: &[PathBuf]) -> Result<Vec<Pair>> {
+/// What the logic's part of the config may refer to.
+#[derive(Clone, Default)]
+pub struct Reach {
+    /// Relative paths start here.
+    pub folder: PathBuf,
+    pub secret_dirs: Vec<PathBuf>,
+    /// `None` allows every variable.
+    pub secret_env: Option<Vec<String>>,
+}
+
+impl Reach {
+    pub fn file(&self, path: &Path) -> Result<PathBuf> {
+        let path = self.folder.join(path);
+        // For a missing file its folder counts, so that nothing is told about files out of reach.
+        let real = path.ancestors().find_map(|path| path.canonicalize().ok()).unwrap_or_default();
+        if !crate::upgrade::trust::is_within(&real, &self.secret_dirs) {
+            bail!(
+                "{} is outside secret_dirs; add its folder to that key in [shell]",
+                path.display()
+            );
+        }
+        path.canonicalize().with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    fn variable(&self, name: &str) -> Result<String> {
+        if self.secret_env.as_ref().is_some_and(|names| names.iter().all(|known| known != name)) {
+            bail!(
+                "the environment variable {name} is not in secret_env; add it to that key in [shell]"
+            );
+        }
+        from_env(name)
+    }
+}
+
+pub fn read_all(source: Source, reach: &Reach) -> Result<Vec<Pair>> {
     let root = DeTable::parse(source.text).map_err(|error| anyhow!("{}", error.message()))?;
     let mut pending: Vec<_> = root.get_ref().values().collect();
     let mut secrets = Vec::new();
@@ -21,8 +55,8 @@ pub fn read_all(source: Source, folder: &Path, secret_dirs: &[PathBuf]) -> Resul
                     continue;
                 };
                 let secret = match kind {
-                    "env" => from_env(name),
-                    _ => from_file(&folder.join(name), secret_dirs),
+                    "env" => reach.variable(name),
+                    _ => reach.file(name.as_ref()).and_then(|path| from_file(&path)),
                 };
                 let at_line = |cause| anyhow!(source.error_at(value.span(), format!("{cause:#}")));
                 let value = secret.map_err(at_line)?.into();
@@ -40,16 +74,12 @@ fn reference<'a>(table: &'a DeTable) -> Option<(&'a str, &'a str)> {
     matches!(kind, "file" | "env").then_some((kind, value.get_ref().as_str()?))
 }
 
-fn from_env(name: &str) -> Result<String> {
+pub fn from_env(name: &str) -> Result<String> {
     let value = std::env::var_os(name);
     let value = value.with_context(|| format!("the environment variable {name} is not set"))?;
     value.into_string().map_err(|_| anyhow!("the environment variable {name} is not UTF-8"))
 }
 
-fn from_file(path: &Path, secret_dirs: &[PathBuf]) -> Result<String> {
-    let real = path.canonicalize().with_context(|| format!("cannot read {}", path.display()))?;
-    if !crate::upgrade::trust::is_within(&real, secret_dirs) {
-        bail!("{} is outside secret_dirs; add its folder to that key in [shell]", real.display());
-    }
-    Ok(respool_config::text_file::read(&real)?.trim_end_matches('\n').to_owned())
+pub fn from_file(path: &Path) -> Result<String> {
+    Ok(respool_config::text_file::read(path)?.trim_end_matches('\n').to_owned())
 }

@@ -29,16 +29,19 @@ pub struct ListenerTls {
 
 #[derive(Deserialize, Default)]
 #[serde(deny_unknown_fields)]
-struct DialTls {
+pub struct DialTls {
     ca: Option<PathBuf>,
     cert: Option<PathBuf>,
     key: Option<PathBuf>,
     server_name: Option<String>,
 }
 
-struct Profile {
-    config: Arc<ClientConfig>,
-    server_name: Option<ServerName<'static>>,
+/// Turns a path of the config into one that may be read.
+type Locate<'a> = &'a dyn Fn(&Path) -> Result<PathBuf>;
+
+pub struct Profile {
+    pub config: Arc<ClientConfig>,
+    pub server_name: Option<ServerName<'static>>,
 }
 
 #[derive(Default)]
@@ -48,7 +51,7 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub fn read(
+    pub fn of_listeners(
         source: Source,
         folder: &Path,
         listeners: &[Option<Spanned<ListenerTls>>],
@@ -63,15 +66,18 @@ impl Tls {
             };
             tls.listeners.push(table.as_ref().map(read).transpose()?);
         }
-        let root = DeTable::parse(source.text).map_err(|error| anyhow!("{}", error.message()))?;
-        tls.find_profiles(source, folder, "", root.get_ref())?;
         Ok(tls)
+    }
+
+    pub fn add_profiles(&mut self, source: Source, locate: Locate) -> Result<()> {
+        let root = DeTable::parse(source.text).map_err(|error| anyhow!("{}", error.message()))?;
+        self.find_profiles(source, locate, "", root.get_ref())
     }
 
     fn find_profiles(
         &mut self,
         source: Source,
-        folder: &Path,
+        locate: Locate,
         prefix: &str,
         table: &DeTable,
     ) -> Result<()> {
@@ -87,13 +93,13 @@ impl Tls {
                     options.map_err(|error| anyhow!(source.describe(&error)))?
                 }
                 DeValue::Table(inner) => {
-                    self.find_profiles(source, folder, &format!("{path}."), inner)?;
+                    self.find_profiles(source, locate, &format!("{path}."), inner)?;
                     continue;
                 }
                 _ => continue,
             };
             let at_line = |cause| anyhow!(source.error_at(value.span(), format!("{cause:#}")));
-            self.profiles.insert(path, options.read(folder).map_err(at_line)?);
+            self.profiles.insert(path, options.read(locate).map_err(at_line)?);
         }
         Ok(())
     }
@@ -142,9 +148,9 @@ impl ListenerTls {
 const MISMATCH: &str = "the key and the certificate cannot be used together";
 
 impl DialTls {
-    fn read(self, folder: &Path) -> Result<Profile> {
+    pub fn read(self, locate: Locate) -> Result<Profile> {
         let roots = match self.ca {
-            Some(path) => roots(&folder.join(path))?,
+            Some(path) => roots(&locate(&path)?)?,
             None => system_roots()?,
         };
         let builder = ClientConfig::builder_with_provider(provider())
@@ -153,7 +159,7 @@ impl DialTls {
         let config = match (self.cert, self.key) {
             (None, None) => builder.with_no_client_auth(),
             (Some(cert), Some(path)) => builder
-                .with_client_auth_cert(certificates(&folder.join(cert))?, key(&folder.join(path))?)
+                .with_client_auth_cert(certificates(&locate(&cert)?)?, key(&locate(&path)?)?)
                 .context(MISMATCH)?,
             _ => bail!("cert and key go together"),
         };

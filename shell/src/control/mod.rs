@@ -4,6 +4,8 @@ pub mod listeners;
 mod names;
 mod services;
 pub mod socket;
+#[cfg_attr(not(feature = "etcd"), path = "no_store.rs")]
+mod store;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -19,6 +21,8 @@ use tracing::{info, warn};
 use self::listeners::Listener;
 use self::names::Resolver;
 use self::services::Services;
+use self::store::Store;
+use crate::config::StoreConfig;
 use crate::upgrade::UpgraderHandle;
 use crate::worker::{Mail, Process};
 
@@ -37,6 +41,7 @@ pub fn run(
     listeners: Vec<Listener>,
     state_dir: &Path,
     upgrader: UpgraderHandle,
+    store: Option<StoreConfig>,
     requests: UnboundedReceiver<Request>,
     stop_timeout: Period,
 ) -> Result<()> {
@@ -44,8 +49,15 @@ pub fn run(
     let runtime = runtime.enable_all().thread_name("blocking").build()?;
     let addresses = listeners.iter().map(|listener| listener.address.clone()).collect();
     let resolver = Arc::new(Resolver::default());
-    let services = Arc::new(Services { process, upgrader, resolver, addresses });
-    let outcome = runtime.block_on(serve(services, listeners, state_dir, requests, stop_timeout));
+    let outcome = runtime.block_on(async {
+        let store = store.map(Store::start);
+        let services = Arc::new(Services { process, upgrader, resolver, store, addresses });
+        let outcome = serve(services.clone(), listeners, state_dir, requests, stop_timeout).await;
+        if let Some(store) = &services.store {
+            store.leave().await;
+        }
+        outcome
+    });
     // A name lookup cannot be cancelled, and must not hold up the exit.
     runtime.shutdown_background();
     outcome

@@ -12,6 +12,7 @@ use nix::sys::time::TimeValLike;
 use serde_json::{Value, json};
 
 use super::names::Resolver;
+use super::store::Store;
 use crate::address;
 use crate::upgrade::{Change, UpgraderHandle};
 use crate::worker::Process;
@@ -29,6 +30,7 @@ pub struct Services {
     pub process: Arc<Process>,
     pub upgrader: UpgraderHandle,
     pub resolver: Arc<Resolver>,
+    pub store: Option<Arc<Store>>,
     /// Where the listeners are bound.
     pub addresses: Vec<String>,
 }
@@ -39,6 +41,7 @@ impl Services {
             "upgrade" => Change::Upgrade,
             "rollback" => Change::Rollback,
             "reload" => Change::Reload,
+            "configure" => Change::Configure,
             "load_plugin" => Change::LoadPlugin,
             "unload_plugin" => Change::UnloadPlugin,
             "plugins" => return Ok(self.upgrader.plugins()),
@@ -48,6 +51,10 @@ impl Services {
                 return Ok(Value::Null);
             }
             "resolve" => return self.resolve(request).await,
+            _ if service.starts_with("kv_") => {
+                let store = self.store.as_ref().ok_or("this process was started without --etcd")?;
+                return store.call(service, request).await;
+            }
             "status" => {
                 // It may have to hash the configured library.
                 let services = self.clone();
@@ -103,6 +110,10 @@ impl Services {
             "held_buffers": workers().map(|w| w.held_buffers.load(Relaxed)).sum::<usize>(),
         });
         status.extend(rest.as_object().cloned().unwrap_or_default());
+        if let Some(state) = self.store.as_ref().map(|store| store.state()) {
+            status.insert("etcd_leased".into(), state["leased"].clone());
+            status.insert("etcd_trouble".into(), state["trouble"].clone());
+        }
         status.into()
     }
 }

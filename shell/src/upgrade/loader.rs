@@ -57,19 +57,20 @@ impl Loader {
     pub fn load(
         &mut self,
         path: &Path,
+        wanted_sha256: Option<&str>,
         rules: &Loading,
         settings: &Settings,
         plugins: &[LoadedPlugin],
     ) -> Result<Code> {
         let plugins = self.copies_of(plugins);
         let trial = |copy| Trial::Logic { copy: Some(copy), settings: settings.clone(), plugins };
-        let (entry, sha256) = self.open_tried(path, rules, trial)?;
+        let (entry, sha256) = self.open_tried(path, wanted_sha256, rules, trial)?;
         let library = Library::from_entry(entry).map_err(anyhow::Error::msg)?;
         Ok(Code { library, sha256, path: path.display().to_string() })
     }
 
     pub fn load_plugin(&mut self, path: &Path, rules: &Loading) -> Result<LoadedPlugin> {
-        let (entry, sha256) = self.open_tried(path, rules, Trial::Plugin)?;
+        let (entry, sha256) = self.open_tried(path, None, rules, Trial::Plugin)?;
         self.plugin_loads += 1;
         as_plugin(entry, &sha256, self.plugin_loads, false)
     }
@@ -91,12 +92,16 @@ impl Loader {
     fn open_tried(
         &mut self,
         path: &Path,
+        wanted_sha256: Option<&str>,
         rules: &Loading,
         trial: impl FnOnce(PathBuf) -> Trial,
     ) -> Result<(&'static Entry, String)> {
         let bytes = trust::read_library(path, &rules.library_dirs)?;
         check_elf(&bytes)?;
         let sha256 = sha256(&bytes);
+        if let Some(wanted) = wanted_sha256.filter(|wanted| !wanted.eq_ignore_ascii_case(&sha256)) {
+            bail!("its SHA-256 is {sha256}, not {wanted}");
+        }
         if !self.by_hash.contains_key(&sha256) {
             if self.by_hash.len() >= MAX_LIBRARIES {
                 bail!("this process has loaded {MAX_LIBRARIES} different libraries; restart it");

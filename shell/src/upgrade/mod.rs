@@ -5,12 +5,14 @@
 //! Changes run one at a time on a thread of their own, since they block.
 
 mod builtin;
+mod configure;
 mod history;
 mod loader;
 mod plugins;
 pub mod probe;
 pub mod trust;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -28,7 +30,7 @@ use self::history::{History, RestartCheck};
 use self::loader::Code;
 pub use self::loader::Loader;
 use self::plugins::Plugins;
-use crate::config::{Config, Fixed, Flags, Loading, Tls};
+use crate::config::{Config, Fixed, Flags, Loading, Supplement, Tls};
 use crate::logging::printable;
 use crate::shared::lock;
 use crate::worker::{Barrier, Mail, Process, SwapOrder};
@@ -58,27 +60,29 @@ impl Generation {
 pub struct Plan {
     pub generation: Arc<Generation>,
     settings: Arc<Settings>,
+    supplement: Arc<Supplement>,
     plugins: Arc<Plugins>,
     pub tls: Arc<Tls>,
 }
 
 impl Plan {
-    pub fn first(loader: &mut Loader, config: &mut Config) -> Result<Self> {
+    pub fn first(loader: &mut Loader, config: &mut Config, supplement: Supplement) -> Result<Self> {
         let Config { loading, settings, tls, .. } = config;
         let mut plugins = Plugins::default();
         let has_plugins = plugins.follow_config(loader, &[], loading, "start-up")?;
-        let code = match loading.configured_logic() {
-            Some(path) => loader.load(&path, loading, settings, &plugins.all()).map_err(
-                |cause| match cause.to_string().strip_prefix(probe::REJECTS_CONFIG) {
-                    Some(fault) => anyhow!("{fault}"),
-                    None => cause.context(format!("cannot load {}", path.display())),
-                },
-            )?,
-            None => Code::built_in()?,
-        };
+        let code =
+            match loading.configured_logic() {
+                Some(path) => loader.load(&path, None, loading, settings, &plugins.all()).map_err(
+                    |cause| match cause.to_string().strip_prefix(probe::REJECTS_CONFIG) {
+                        Some(fault) => anyhow!("{fault}"),
+                        None => cause.context(format!("cannot load {}", path.display())),
+                    },
+                )?,
+                None => Code::built_in()?,
+            };
         let (settings, tls) = (Arc::new(settings.clone()), Arc::new(std::mem::take(tls)));
-        let plan =
-            Self { generation: Generation::new(1, code), settings, plugins: plugins.into(), tls };
+        let (generation, supplement) = (Generation::new(1, code), supplement.into());
+        let plan = Self { generation, settings, supplement, plugins: plugins.into(), tls };
         if has_plugins {
             plan.try_in_child(loader, loading)?;
         }
@@ -106,6 +110,7 @@ pub enum Change {
     Upgrade,
     Rollback,
     Reload,
+    Configure,
     LoadPlugin,
     UnloadPlugin,
 }
@@ -114,10 +119,19 @@ pub enum Change {
 #[serde(default)]
 pub struct Order {
     path: Option<PathBuf>,
+    /// What the file's hash must be.
+    sha256: Option<String>,
     /// Of a plugin.
     name: String,
     by: String,
     force: bool,
+    /// A supplement's origin and text. With none, the running ones stay.
+    config: Option<(String, String)>,
+    notes: BTreeMap<String, String>,
+    /// Only say whether it would be accepted.
+    check: bool,
+    /// A restart is not to use it.
+    transient: bool,
 }
 
 enum Job {
@@ -231,6 +245,8 @@ impl Upgrader {
                 Change::Upgrade => ("upgrade", self.upgrade(&order)),
                 Change::Rollback => ("rollback", self.roll_back(&order)),
                 Change::Reload => ("reload", self.reload(&order)),
+                Change::Configure if order.check => ("config check", self.configure(&order)),
+                Change::Configure => ("config change", self.configure(&order)),
                 Change::LoadPlugin => ("plugin load", self.load_plugin(&order)),
                 Change::UnloadPlugin => ("plugin unload", self.unload_plugin(&order)),
             };
@@ -257,7 +273,7 @@ impl Upgrader {
         let path = self.path_in(order)?.or_else(|| self.rules.configured_logic());
         let path = path
             .context("the built-in logic is running and no library is configured; give a path")?;
-        let swapped = self.load_and_swap(&path, order.force).inspect_err(|cause| {
+        let swapped = self.load_and_swap(&path, order).inspect_err(|cause| {
             lock(&self.published.history).refused(&path, &order.by, format!("{cause:#}"));
         });
         let (plan, pause_us) = swapped.with_context(|| path.display().to_string())?;
@@ -272,11 +288,17 @@ impl Upgrader {
         Ok(self.report("upgraded", order, pause_us, warning))
     }
 
-    fn load_and_swap(&mut self, path: &Path, force: bool) -> Result<(Plan, u64)> {
+    fn load_and_swap(&mut self, path: &Path, order: &Order) -> Result<(Plan, u64)> {
         let Plan { settings, plugins, .. } = &self.current;
-        let code = self.loader.load(path, &self.rules, settings, &plugins.all())?;
+        let code = self.loader.load(
+            path,
+            order.sha256.as_deref(),
+            &self.rules,
+            settings,
+            &plugins.all(),
+        )?;
         let plan = self.current.with_code_of(Generation::new(self.last_number + 1, code));
-        let pause_us = self.swap(&plan, force)?;
+        let pause_us = self.swap(&plan, order.force)?;
         Ok((plan, pause_us))
     }
 
@@ -323,31 +345,6 @@ impl Upgrader {
             entry["plugins"] = self.current.plugins.describe(&self.rules);
         }
         self.process.audit.record(entry);
-    }
-
-    fn reload(&mut self, order: &Order) -> Result<Value> {
-        let Config { fixed, loading, settings, mut tls } = Config::load(&self.flags)?;
-        if !self.fixed.same_listeners(&fixed) {
-            tls.keep_listeners_of(&self.current.tls);
-        }
-        let mut plugins = Plugins::clone(&self.current.plugins);
-        let added =
-            plugins.follow_config(&mut self.loader, &self.rules.plugins, &loading, &order.by)?;
-        let (settings, plugins, tls) = (settings.into(), plugins.into(), tls.into());
-        let plan = Plan { settings, plugins, tls, ..self.current.clone() };
-        if added {
-            plan.try_in_child(&self.loader, &loading)?;
-        }
-        plan.start(probe::TRIAL).map_err(|cause| anyhow!(cause))?;
-        let pause_us = self.swap(&plan, false)?;
-        lock(&self.published.history).rules = loading.clone();
-        (self.current, self.rules) = (plan, loading);
-        let needs_restart = self.fixed.changes(&fixed);
-        info!(by = order.by, pause_us, "reloaded the config");
-        if !needs_restart.is_empty() {
-            warn!("these changes need a restart: {}", needs_restart.join(", "));
-        }
-        Ok(json!({ "pause_us": pause_us, "needs_restart": needs_restart }))
     }
 
     fn load_plugin(&mut self, order: &Order) -> Result<Value> {

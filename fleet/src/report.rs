@@ -1,0 +1,62 @@
+//! What each proxy says of itself. It is written when it changes.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    pub hostname: String,
+    /// As they are bound, those for RESP first.
+    pub listeners: Vec<String>,
+    /// The config that it runs. Zero if it has none yet.
+    pub revision: u64,
+    /// That config is not published: the proxy is its canary.
+    pub on_trial: bool,
+    /// For each key under `wanted/routing/` that all its workers follow, the revision of etcd at
+    /// which that was written.
+    pub routing: BTreeMap<String, i64>,
+    /// Why it does not run all that is wanted.
+    pub refused: Option<Refused>,
+    pub generation: u64,
+    pub version: String,
+    pub sha256: String,
+    pub panics: u64,
+    /// The backends that it cannot reach, by pool.
+    pub unreachable: BTreeMap<String, Vec<String>>,
+    /// Of the last order that named it.
+    pub outcome: Option<Outcome>,
+    /// Only while an order names it, so that an idle fleet writes nothing.
+    pub traffic: Option<Traffic>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Refused {
+    /// The config's number, or zero if it is something else.
+    pub revision: u64,
+    pub cause: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Outcome {
+    pub order: u64,
+    pub error: Option<String>,
+    /// False if there was nothing to do.
+    pub changed: bool,
+    /// What the shell answered to an upgrade or a rollback.
+    pub answer: serde_json::Value,
+}
+
+/// Totals since the process started.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Traffic {
+    /// By the proxy's own clock, from its start.
+    pub at_ms: u64,
+    pub requests: u64,
+    /// By their first word.
+    pub errors: BTreeMap<String, u64>,
+}

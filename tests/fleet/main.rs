@@ -1,0 +1,3 @@
+//! The black-box tests of fleets, and of moving data between pools.
+
+mod following;
