@@ -5,7 +5,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::json;
 
 use crate::commands::change::{self, Change, Pace};
-use crate::commands::{doctor, import, keygen, lists, status, top};
+use crate::commands::{doctor, import, keygen, lists, migration, status, top};
 use crate::exit::Exit;
 use crate::output::{self, Format};
 use crate::proxies::Proxies;
@@ -70,6 +70,9 @@ enum Command {
     Config(fleet::config::Command),
     /// Move a fleet's slots and replace its dead primaries; run several, and one leads
     Manager(fleet::manager::Options),
+    /// Watch, backfill or verify a tenant's move to another pool
+    #[command(subcommand)]
+    Migration(migration::Command),
     /// Check this machine, the proxy and its backends for what commonly hurts
     Doctor,
     /// Serve a web page over the proxies
@@ -149,6 +152,7 @@ async fn dispatch(
         Command::Plugin(Plugin::List) => list(lists::plugins()).await,
         Command::Config(command) => fleet::config::run(command, fleet()?, format).await,
         Command::Manager(options) => fleet::manager::run(options, fleet()?).await,
+        Command::Migration(command) => migration::run(command, proxies()?, flags, format).await,
         Command::Doctor => doctor::run(flags, format).await,
         Command::Dashboard(options) => {
             dashboard::run(options, flags.resolve()?).await.map(|()| Exit::Done)

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use respool_config::Source;
 use serde::Deserialize;
 
@@ -20,11 +20,27 @@ const REDIS_PORT: u16 = 6379;
 #[serde(default)]
 pub struct ConfigFile {
     #[serde(skip)]
-    folder: PathBuf,
+    reach: Reach,
     listener: Vec<Listener>,
     admin: Option<Admin>,
     pub limits: Limits,
-    pools: BTreeMap<String, Pool>,
+    pub pools: BTreeMap<String, Pool>,
+    tenants: BTreeMap<String, Tenant>,
+}
+
+/// What a config may refer to. Whoever can write to etcd must not be able to have just any file
+/// sent to a server as its password.
+#[derive(Clone, Default)]
+pub struct Reach {
+    /// Relative paths start here.
+    folder: PathBuf,
+    /// The folders and variables. `None` allows all.
+    only: Option<(Vec<PathBuf>, Vec<String>)>,
+}
+
+#[derive(Deserialize)]
+struct Tenant {
+    scripts: Option<respool_config::Value>,
 }
 
 #[derive(Deserialize)]
@@ -46,17 +62,20 @@ pub struct Limits {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Pool {
-    nodes: Vec<String>,
+pub struct Pool {
+    pub nodes: Vec<String>,
+    pub scheme: Option<String>,
     primary_name: Option<String>,
     groups: Vec<Group>,
-    username: Option<String>,
+    pub username: Option<String>,
     password: Option<Secret>,
     tls: Option<TlsKey>,
 }
 
 #[derive(Deserialize)]
 struct Group {
+    name: Option<String>,
+    slots: Option<String>,
     nodes: Vec<String>,
     primary_name: Option<String>,
 }
@@ -82,12 +101,47 @@ pub struct Backend {
     pub login: Option<(String, Vec<u8>)>,
 }
 
+impl Reach {
+    pub fn only(dirs: &[PathBuf], variables: &[String]) -> Self {
+        Self {
+            folder: dirs.first().cloned().unwrap_or_default(),
+            only: Some((dirs.into(), variables.into())),
+        }
+    }
+
+    fn file(&self, path: &Path) -> Result<PathBuf> {
+        let path = self.folder.join(path);
+        let Some((dirs, _)) = &self.only else { return Ok(path) };
+        let mut dirs = dirs.iter().filter_map(|dir| dir.canonicalize().ok());
+        let real = path.canonicalize().ok().filter(|real| dirs.any(|dir| real.starts_with(dir)));
+        real.with_context(|| format!("there is no {} in any --secret-dir", path.display()))
+    }
+
+    fn variable(&self, name: &str) -> Result<Vec<u8>> {
+        let is_allowed =
+            self.only.as_ref().is_none_or(|(_, names)| names.iter().any(|it| it == name));
+        ensure!(is_allowed, "the environment variable {name} needs --secret-env");
+        let value = std::env::var_os(name);
+        Ok(value
+            .with_context(|| format!("the environment variable {name} is not set"))?
+            .into_encoded_bytes())
+    }
+}
+
 impl ConfigFile {
     pub fn read(path: &Path) -> Result<Self> {
-        let (origin, text) = (path.display().to_string(), text_file::read(path)?);
-        let config =
-            Source { origin: &origin, text: &text }.parse().map_err(|it| anyhow!("{it}"))?;
-        Ok(Self { folder: path.parent().map(Path::to_owned).unwrap_or_default(), ..config })
+        let reach =
+            Reach { folder: path.parent().map(Path::to_owned).unwrap_or_default(), only: None };
+        Self::parse(&path.display().to_string(), &text_file::read(path)?, reach)
+    }
+
+    pub fn parse(origin: &str, text: &str, reach: Reach) -> Result<Self> {
+        Ok(Self { reach, ..Source { origin, text }.parse().map_err(|it| anyhow!("{it}"))? })
+    }
+
+    /// The backend users that tenants run scripts as.
+    pub fn script_users(&self) -> impl Iterator<Item = &str> {
+        self.tenants.values().filter_map(|it| it.scripts.as_ref()?.get("username")?.as_str())
     }
 
     /// A RESP listener, without TLS if there is one, and whether it has TLS.
@@ -99,7 +153,7 @@ impl ConfigFile {
         let listener = self.listener.iter().filter(speaks_resp).min_by_key(|it| it.tls.is_some());
         let listener = listener.context("the config has no RESP listener")?;
         let address = match Address::parse(&listener.address, DEFAULT_PORT)? {
-            Address::Unix(path) => Address::Unix(self.folder.join(path)),
+            Address::Unix(path) => Address::Unix(self.reach.folder.join(path)),
             Address::Tcp { host, port } => match host.parse::<IpAddr>() {
                 Ok(ip) if ip.is_unspecified() => Address::Tcp {
                     host: if ip.is_ipv4() { "127.0.0.1" } else { "::1" }.into(),
@@ -144,7 +198,7 @@ impl ConfigFile {
             Some(TlsKey::Files(files)) => files.clone(),
         };
         for path in [&mut files.ca, &mut files.cert, &mut files.key].into_iter().flatten() {
-            *path = self.folder.join(&path);
+            *path = self.reach.file(path)?;
         }
         // As in the proxy, an IP address is checked against the pool's first host name.
         if files.server_name.is_none() && host_name(address).is_none() {
@@ -158,16 +212,35 @@ impl ConfigFile {
         Ok(match secret {
             Secret::Written(text) => text.as_str().into(),
             Secret::File { file } => {
-                text_file::read(&self.folder.join(file))?.trim_end_matches('\n').into()
+                text_file::read(&self.reach.file(file)?)?.trim_end_matches('\n').into()
             }
-            Secret::Env { env } => std::env::var_os(env)
-                .with_context(|| format!("the environment variable {env} is not set"))?
-                .into_encoded_bytes(),
+            Secret::Env { env } => self.reach.variable(env)?,
         })
     }
 }
 
 impl Pool {
+    /// Whether it is sharded by slots, which can be moved.
+    pub fn has_slots(&self) -> bool {
+        !self.groups.is_empty() && self.scheme.as_deref() != Some("twemproxy")
+    }
+
+    pub fn has_sentinels(&self) -> bool {
+        self.addresses().any(|(_, is_sentinel)| is_sentinel)
+    }
+
+    /// Named as the proxy names them.
+    pub fn groups(&self) -> Vec<respool_fleet::Group> {
+        let group = |group: &Group| respool_fleet::Group {
+            name: (group.name.clone().or(group.primary_name.clone())).unwrap_or_else(|| {
+                respool_fleet::Group::name_after(group.nodes.first().map_or("", |it| it.trim()))
+            }),
+            nodes: group.nodes.clone(),
+            slots: group.slots.as_ref().and_then(|text| text.parse().ok()).unwrap_or_default(),
+        };
+        self.groups.iter().map(group).collect()
+    }
+
     /// With whether each is a sentinel's.
     fn addresses(&self) -> impl Iterator<Item = (&String, bool)> {
         let groups = self.groups.iter().map(|group| (&group.nodes, &group.primary_name));

@@ -5,16 +5,25 @@
 //! |---|---|
 //! | `keys` | where everything is |
 //! | `wanted` | what proxies follow: the config, and orders |
+//! | `layout`, `slots`, `primaries` | what the manager has changed about a pool |
+//! | `jobs` | slot moves, and how far they have come |
 //! | `report` | what each proxy says of itself |
 
+pub mod jobs;
 pub mod keys;
+mod layout;
+mod primaries;
 mod report;
+mod slots;
 mod wanted;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use layout::{Group, Layout, Move};
+pub use primaries::Primaries;
 pub use report::{Outcome, Refused, Report, Traffic};
+pub use slots::Slots;
 pub use wanted::{Action, Order, Revision};
 
 /// The version of all that is stored. A reader refuses a fleet whose version is higher.

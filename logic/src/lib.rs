@@ -4,7 +4,7 @@
 //!
 //! | module | holds |
 //! |---|---|
-//! | `proxy` | the instance: events in, park and resume |
+//! | `proxy`, `vet` | the instance: events in, park and resume; checking a config without one |
 //! | `intake`, `settle`, `sweeps` | taking a client's requests in; finishing its turn; limits |
 //! | `fleet` | following etcd, and reporting to it |
 //! | `http` | REST, and the pages for monitoring |
@@ -43,5 +43,7 @@ mod settle;
 mod state;
 mod sweeps;
 mod tenants;
+mod vet;
 
 pub use proxy::Proxy;
+pub use vet::*;

@@ -1,3 +1,6 @@
 //! The black-box tests of fleets, and of moving data between pools.
 
+mod centre;
+mod failover;
 mod following;
+mod migration;

@@ -5,6 +5,7 @@
 //! | `status`, `top` | what the proxies run, and what they are doing |
 //! | `lists` | `nodes`, `tenants`, `generations`, `hotkeys`, `bigkeys`, `slowlog`, `plugin list` |
 //! | `change` | `upgrade`, `rollback`, `reload`, `plugin load`, `plugin unload` |
+//! | `migration` | moving a tenant's data to another pool |
 //! | `doctor` | checks of the machine, the proxy and the backends |
 //! | `import`, `keygen` | help with a config; they need no proxy |
 
@@ -13,5 +14,6 @@ pub mod doctor;
 pub mod import;
 pub mod keygen;
 pub mod lists;
+pub mod migration;
 pub mod status;
 pub mod top;

@@ -4,12 +4,14 @@
 //! |---|---|
 //! | `flags` | which etcd, and which fleet |
 //! | `state` | all that is stored, as of one moment |
+//! | `pools` | the pools, with the manager's changes laid over the config |
 //! | `config` | `config apply`, `show`, `history` and `rollback` |
 //! | `manager` | the election, and the leader's duties |
 
 pub mod config;
 mod flags;
 pub mod manager;
+pub mod pools;
 mod state;
 
 use std::time::{Duration, SystemTime};

@@ -9,8 +9,6 @@ use crate::backends::placement::CODIS_SLOTS;
 use crate::backends::slots::CLUSTER_SLOTS;
 
 const MAX_GROUPS: usize = 1024;
-/// twemproxy leaves memcached's port out of a server's default name.
-const UNNAMED_PORT: &str = ":11211";
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -74,7 +72,7 @@ pub(super) fn check(
                 .name
                 .clone()
                 .or(table.primary_name.clone())
-                .unwrap_or_else(|| default_name(&nodes[0])),
+                .unwrap_or_else(|| respool_fleet::Group::name_after(&nodes[0])),
             primary_name: table.primary_name.clone(),
             slots: slots.map_err(|cause| reading.error(spanned, cause))?,
             weight: reading.count(&table.weight, 1..=1_000_000, 1)? as u32,
@@ -89,13 +87,6 @@ pub(super) fn check(
     match taken.iter().position(|&taken| !taken).filter(|_| scheme != Scheme::Twemproxy) {
         Some(slot) => Err(reading.error(tables, format!("no group has slot {slot}"))),
         None => Ok(groups),
-    }
-}
-
-fn default_name(address: &str) -> String {
-    match address.strip_prefix("unix:") {
-        Some(path) => format!("{path}:"),
-        None => address.strip_suffix(UNNAMED_PORT).unwrap_or(address).replace(['[', ']'], ""),
     }
 }
 

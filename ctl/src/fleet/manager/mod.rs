@@ -1,6 +1,8 @@
 //! `manager`: any number may run. The one that has been there longest leads, and does the duties.
 //! A duty keeps its progress in etcd, since it can be dropped at any `await`.
 
+mod failover;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -11,7 +13,9 @@ use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
-use super::{Fleet, Live, Session};
+use super::pools::Pools;
+use super::{Fleet, Live, Session, State};
+use crate::config_file::Reach;
 use crate::exit::Exit;
 use crate::{output, targets};
 
@@ -53,9 +57,13 @@ impl Leader<'_> {
         self.commit(&[], &[]).await?.map(drop).context("this manager no longer leads")
     }
 
+    pub fn pools(&self, state: &State) -> Result<Pools> {
+        Pools::of(state, Reach::only(&self.options.secret_dir, &self.options.secret_env))
+    }
+
     /// It never returns. Each duty deals with its own failures.
     async fn do_duties(&self) {
-        std::future::pending().await
+        failover::run(self).await
     }
 }
 

@@ -1,0 +1,1 @@
+//! Publishing configs, upgrading a fleet, and looking at it.

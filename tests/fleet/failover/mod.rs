@@ -1,0 +1,1 @@
+//! The manager replaces dead primaries.

@@ -1,0 +1,1 @@
+//! A tenant's data moves from one pool to another.
