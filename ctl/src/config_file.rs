@@ -64,7 +64,10 @@ pub struct Limits {
 #[serde(default)]
 pub struct Pool {
     pub nodes: Vec<String>,
+    pub kind: Option<String>,
     pub scheme: Option<String>,
+    pub failover: Option<bool>,
+    pub timeout: Option<respool_config::Period>,
     primary_name: Option<String>,
     groups: Vec<Group>,
     pub username: Option<String>,
@@ -229,13 +232,22 @@ impl Pool {
         self.addresses().any(|(_, is_sentinel)| is_sentinel)
     }
 
+    /// Whether the nodes of the group with this name are sentinels.
+    pub fn is_monitored(&self, name: &str) -> bool {
+        self.groups.iter().any(|group| {
+            group.primary_name.as_ref().is_some_and(|it| group.name.as_ref().unwrap_or(it) == name)
+        })
+    }
+
     /// Named as the proxy names them.
     pub fn groups(&self) -> Vec<respool_fleet::Group> {
         let group = |group: &Group| respool_fleet::Group {
             name: (group.name.clone().or(group.primary_name.clone())).unwrap_or_else(|| {
-                respool_fleet::Group::name_after(group.nodes.first().map_or("", |it| it.trim()))
+                respool_fleet::Group::name_after(&normal_address(
+                    group.nodes.first().map_or("", |it| it),
+                ))
             }),
-            nodes: group.nodes.clone(),
+            nodes: group.nodes.iter().map(|it| normal_address(it)).collect(),
             slots: group.slots.as_ref().and_then(|text| text.parse().ok()).unwrap_or_default(),
         };
         self.groups.iter().map(group).collect()
@@ -246,6 +258,18 @@ impl Pool {
         let groups = self.groups.iter().map(|group| (&group.nodes, &group.primary_name));
         let lists = [(&self.nodes, &self.primary_name)].into_iter().chain(groups);
         lists.flat_map(|(nodes, name)| nodes.iter().map(move |node| (node, name.is_some())))
+    }
+}
+
+/// A backend's address as proxies write it.
+pub fn normal_address(text: &str) -> String {
+    match Address::parse(text, REDIS_PORT) {
+        Ok(Address::Tcp { host, port }) => {
+            let host = host.parse::<IpAddr>().map_or(host, |ip| ip.to_string());
+            Address::Tcp { host, port }.to_string()
+        }
+        Ok(Address::Unix(path)) => format!("unix:{}", path.display()),
+        Err(_) => text.into(),
     }
 }
 

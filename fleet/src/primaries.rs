@@ -1,6 +1,6 @@
 //! Which server of each group is the primary, once the manager looks after that.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 pub struct Primaries {
     /// By the group's name, an address from its `nodes`.
     pub groups: BTreeMap<String, String>,
+    /// By the group's name, its former primaries that have not been demoted yet.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub fenced: BTreeMap<String, BTreeSet<String>>,
 }
 
 impl Primaries {

@@ -23,7 +23,7 @@ pub struct Report {
     pub version: String,
     pub sha256: String,
     pub panics: u64,
-    /// The backends that it cannot reach, by pool.
+    /// The backends that it cannot reach, by pool. One that answers with an error is reached.
     pub unreachable: BTreeMap<String, Vec<String>>,
     /// Of the last order that named it.
     pub outcome: Option<Outcome>,

@@ -31,6 +31,8 @@ pub struct Discovery {
     /// Something has gone wrong since the last time.
     called_for: bool,
     last_asked: NodeId,
+    /// Of the manager's record of primaries, when the groups were last weighed against it.
+    primaries_revision: i64,
     /// What is wrong with the last answer.
     pub complaint: Option<String>,
 }
@@ -59,6 +61,13 @@ pub fn poll(backends: &mut Backends, shell: &mut Shell, pool_id: PoolId, now_us:
     if pool.discovery.started_us == 0 {
         add_seeds(pool, shell, now_us);
     }
+    let revision = pool.config.primaries_revision;
+    if !pool.retired
+        && std::mem::replace(&mut pool.discovery.primaries_revision, revision) != revision
+    {
+        groups::reconsider_all(backends, shell, pool_id);
+    }
+    let pool = backends.pool_mut(pool_id);
     if pool.retired || now_us < pool.discovery.due_us {
         return;
     }

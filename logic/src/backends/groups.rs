@@ -4,9 +4,12 @@
 //! group's slots belong to a stand-in node that is always down, so requests wait as they would
 //! for any failed node.
 
+mod appointed;
+
 use respool_abi::{Host, Level, Shell};
 use serde::{Deserialize, Serialize};
 
+pub use self::appointed::Lineage;
 use super::link::{Errand, Profile};
 use super::node::{Claim, Node, NodeKind};
 use super::pool::{Pool, announced_address};
@@ -25,6 +28,8 @@ pub struct Group {
     candidates: Vec<NodeId>,
     sentinels: Vec<NodeId>,
     primary: Option<NodeId>,
+    /// The one that a fleet's manager had recorded when that was chosen.
+    recorded: Option<NodeId>,
     /// Whether it has ever had a primary. From then on only a promoted replica can take over.
     had_primary: bool,
     /// Of the failover that made the primary.
@@ -204,27 +209,41 @@ pub fn explain(pool: &mut Pool, node: NodeId, cause: &str) {
 /// Weighs anew what the groups of a node have said, after it has answered or failed.
 pub fn reconsider(backends: &mut Backends, shell: &mut Shell, place: Place) {
     for index in 0..backends.pool(place.pool).groups.len() {
-        let pool = backends.pool_mut(place.pool);
-        if !pool.groups[index].candidates.contains(&place.node) {
-            continue;
+        if backends.pool(place.pool).groups[index].candidates.contains(&place.node) {
+            weigh(backends, shell, place.pool, index);
         }
-        let choice = choose(pool, &pool.groups[index]);
-        let (primary, cause) = (choice.as_ref().ok().copied(), choice.err().unwrap_or_default());
-        let changed = primary != pool.groups[index].primary;
-        hand_over(pool, index, primary, &cause, shell.now_us());
-        if changed {
-            let names =
-                format!("pool {}, group {}", pool.config.name, pool.config.groups[index].name);
-            match primary {
-                Some(node) => shell.log(
-                    Level::Info,
-                    &format!("{names}: the primary is {}", pool.node(node).address),
-                ),
-                None => shell.log(Level::Warn, &format!("{names}: {cause}")),
-            }
-            pool.discovery.refresh_soon();
-            backends.routes_changed();
+    }
+}
+
+/// For when the manager's record has changed.
+pub fn reconsider_all(backends: &mut Backends, shell: &mut Shell, pool_id: PoolId) {
+    for index in 0..backends.pool(pool_id).groups.len() {
+        if backends.pool(pool_id).groups[index].candidates.len() > 1 {
+            weigh(backends, shell, pool_id, index);
         }
+    }
+}
+
+fn weigh(backends: &mut Backends, shell: &mut Shell, pool_id: PoolId, index: usize) {
+    let pool = backends.pool_mut(pool_id);
+    let recorded = appointed::recorded(pool, index);
+    let choice = match recorded {
+        Some(recorded) => appointed::choose(pool, index, recorded),
+        None => choose(pool, &pool.groups[index]),
+    };
+    pool.groups[index].recorded = recorded;
+    let (primary, cause) = (choice.as_ref().ok().copied(), choice.err().unwrap_or_default());
+    let changed = primary != pool.groups[index].primary;
+    hand_over(pool, index, primary, &cause, shell.now_us());
+    if changed {
+        let names = format!("pool {}, group {}", pool.config.name, pool.config.groups[index].name);
+        match primary {
+            Some(node) => shell
+                .log(Level::Info, &format!("{names}: the primary is {}", pool.node(node).address)),
+            None => shell.log(Level::Warn, &format!("{names}: {cause}")),
+        }
+        pool.discovery.refresh_soon();
+        backends.routes_changed();
     }
 }
 

@@ -3,6 +3,7 @@
 use respool_abi::ConnId;
 use serde::{Deserialize, Serialize};
 
+use super::groups::Lineage;
 use super::link::Profile;
 use super::replication::Replication;
 use crate::metrics::backends::Meter;
@@ -10,6 +11,9 @@ use crate::state::is_default;
 
 const FIRST_BACKOFF_US: u64 = 5_000;
 const LONGEST_BACKOFF_US: u64 = 100_000;
+/// The errors with which a running server refuses the set-up of a link.
+const ANSWERS: [&str; 9] =
+    ["LOADING", "BUSY", "MASTERDOWN", "MISCONF", "NOAUTH", "WRONGPASS", "NOPERM", "DENIED", "ERR"];
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -30,6 +34,9 @@ pub struct Node {
     pub claim: Claim,
     #[serde(skip_serializing_if = "is_default")]
     pub replication: Replication,
+    /// Only in a pool that a manager may fail over.
+    #[serde(skip_serializing_if = "is_default")]
+    pub lineage: Lineage,
     /// What a sentinel last said of the group that it is being asked about.
     #[serde(skip_serializing_if = "is_default")]
     pub failover_epoch: u64,
@@ -83,6 +90,12 @@ impl Health {
 
     pub fn fails_fast(&self, now_us: u64, timeout_us: u64) -> bool {
         self.is_down() && now_us >= self.down_since_us + timeout_us
+    }
+
+    /// Whether it has been down for so long, and not because it turns links away with an error.
+    pub fn is_unreachable(&self, now_us: u64, for_us: u64) -> bool {
+        let has_answered = || self.cause.split(' ').next().is_some_and(|it| ANSWERS.contains(&it));
+        self.fails_fast(now_us, for_us) && !has_answered()
     }
 
     pub fn may_dial(&self, now_us: u64) -> bool {

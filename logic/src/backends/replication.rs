@@ -64,6 +64,7 @@ pub fn ask(backends: &mut Backends, shell: &mut Shell, place: Place) {
 
 pub fn handle_info(backends: &mut Backends, shell: &mut Shell, from: Place, reply: Frame) {
     let (pool, now_us) = (backends.pool_mut(from.pool), shell.now_us());
+    let is_managed = pool.config.failover && !pool.groups.is_empty();
     let node = pool.node_mut(from.node);
     let Some(role) = reply.info_field("role") else {
         let error = String::from_utf8_lossy(reply.error().unwrap_or_default());
@@ -76,6 +77,9 @@ pub fn handle_info(backends: &mut Backends, shell: &mut Shell, from: Place, repl
         ("master", _) => Claim::Primary,
         _ => Claim::Replica,
     };
+    if is_managed {
+        node.lineage = groups::Lineage::read(reply, &node.address);
+    }
     let state = &mut node.replication;
     let round_trip_us = now_us - state.asked_us;
     // Quick to fall and slow to rise, since a slow answer may only have queued behind requests.

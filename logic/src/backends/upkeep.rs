@@ -9,6 +9,8 @@ use super::{Backends, NodeId, Place, PoolId, discovery, groups, replication};
 
 /// An idle link is pinged this often, so that a dead backend is found before a client finds it.
 pub const PING_AFTER_US: u64 = 1_000_000;
+/// A manager replaces a frozen primary only once the proxies have noticed it.
+const MANAGED_PING_AFTER_US: u64 = 400_000;
 const SPARE_LINK_US: u64 = 30_000_000;
 /// A node is forgotten when two refreshes, one timeout and this have passed without its name.
 const FORGET_US: u64 = 1_000_000;
@@ -59,13 +61,16 @@ fn check_link(
         return silent_links_end(pool, place.node, now_us).map(|cause| Finding::Dead(conn, cause));
     }
     let (timeout_us, patience_us) = (pool.config.timeout_us, patience_us(pool));
+    let is_managed =
+        pool.config.primaries_revision != 0 || (pool.config.failover && pool.is_cluster());
+    let ping_after_us = if is_managed { MANAGED_PING_AFTER_US } else { PING_AFTER_US };
     let link = backends.links.get_mut(conn)?;
     let silent_us = now_us.saturating_sub(link.heard_us);
     if link.tickets.is_empty() {
         let spare = link.role == Role::Private;
         if link.draining || (spare && silent_us > SPARE_LINK_US) {
             backends.close(shell, conn);
-        } else if link.role == Role::Shared && silent_us > PING_AFTER_US {
+        } else if link.role == Role::Shared && silent_us > ping_after_us {
             link.run_errand(shell, Errand::Ignore, &["PING"]);
         }
         return None;

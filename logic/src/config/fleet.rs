@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 
 use respool_abi::Settings;
 use respool_config::Source;
+use respool_fleet::Primaries;
 use serde::{Deserialize, Serialize};
 
-use super::PoolConfig;
+use super::{PoolConfig, Reading};
 
 /// The name of the one note, and of the flag that it becomes.
 pub const NOTE: &str = "applied";
@@ -52,6 +53,12 @@ pub(super) fn own_file(settings: &Settings) -> Option<Source<'_>> {
     Some(Source { origin: flag(settings, "file-origin")?, text: flag(settings, "file-text")? })
 }
 
+impl Reading<'_> {
+    pub(super) fn is_in_fleet(&self) -> bool {
+        flag(self.settings, "fleet").is_some()
+    }
+}
+
 impl Fleet {
     pub(super) fn from_flags(settings: &Settings) -> Result<Option<Self>, String> {
         let Some(name) = flag(settings, "fleet") else { return Ok(None) };
@@ -69,7 +76,13 @@ impl Fleet {
         for (key, stored) in &self.applied.routing {
             let (kind, pool) = key.split_once('/').unwrap_or((key, ""));
             let Some(pool) = pools.iter_mut().find(|known| known.name == pool) else { continue };
-            let _ = (&pool, &stored);
+            if kind == Primaries::KIND {
+                if pool.failover {
+                    pool.primaries = respool_fleet::decode(key, &stored.value)?;
+                    pool.primaries_revision = stored.revision;
+                }
+                continue;
+            }
             // Passing over a kind from a later version could send keys to the wrong server.
             return Err(format!("this logic does not know the fleet's record {kind:?}"));
         }

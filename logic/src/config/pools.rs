@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use respool_config::{Period, Spanned};
+use respool_fleet::Primaries;
 use serde::{Deserialize, Serialize};
 
 use super::groups::{self, GroupConfig, GroupTable};
@@ -76,6 +77,14 @@ pub struct PoolConfig {
     pub retry_backoff_us: u64,
     pub max_replica_lag_us: u64,
     pub refresh_us: u64,
+    /// Whether a fleet's manager may replace its dead primaries.
+    #[serde(skip)]
+    pub failover: bool,
+    /// What that manager has recorded, and at which revision of etcd.
+    #[serde(skip)]
+    pub primaries: Primaries,
+    #[serde(skip)]
+    pub primaries_revision: i64,
     #[serde(skip)]
     pub rate: Option<Rate>,
     #[serde(skip)]
@@ -140,6 +149,7 @@ pub(super) struct PoolTable {
     retries: Option<Spanned<i64>>,
     retry_backoff: Option<Period>,
     refresh: Option<Period>,
+    failover: Option<Spanned<bool>>,
     rate_limit: Option<Spanned<i64>>,
     rate_burst: Option<Spanned<i64>>,
     username: Option<Spanned<String>>,
@@ -194,6 +204,8 @@ impl PoolTable {
         config.kind =
             self.kind.or(implied).or(self.primary_name.as_ref().map(|_| PoolKind::Sentinel));
         self.check_keys_fit(config.kind, reading)?;
+        let by_default = config.kind == Some(PoolKind::Sharded) && reading.is_in_fleet();
+        config.failover = self.failover.as_ref().map_or(by_default, |it| *it.get_ref());
         if config.kind == Some(PoolKind::Sharded) {
             self.check_sharded(name, reading, &mut config)?;
         } else {
@@ -226,6 +238,12 @@ impl PoolTable {
                 "this key is for kind = \"sharded\"",
             ),
             (twemproxy_key, twemproxy, "this key is for scheme = \"twemproxy\""),
+            (span(&self.failover), reading.is_in_fleet(), "this key is for proxies of a fleet"),
+            (
+                span(&self.failover),
+                sharded || kind == Some(PoolKind::Cluster),
+                "this key is for kind = \"sharded\" or \"cluster\"",
+            ),
         ];
         let broken = rules
             .into_iter()

@@ -12,6 +12,8 @@ use crate::context::Context;
 use crate::metrics::requests;
 
 const TRAFFIC_EVERY_MS: u64 = 250;
+/// A link that breaks and is made again within this time is not worth a write to etcd.
+const UNREACHABLE_AFTER_US: u64 = 250_000;
 
 /// `HOST:PORT/PID`. No two running proxies have the same.
 pub fn id(status: &Value) -> String {
@@ -47,8 +49,8 @@ pub fn make(cx: &Context, fleet: &Fleet, status: &Value) -> Report {
 fn unreachable(cx: &Context) -> BTreeMap<String, Vec<String>> {
     let of_pool = |&pool| {
         let pool = cx.backends.pool(pool);
-        let down =
-            pool.nodes.iter().filter(|it| it.kind == NodeKind::Server && it.health.is_down());
+        let servers = pool.nodes.iter().filter(|it| it.kind == NodeKind::Server);
+        let down = servers.filter(|it| it.health.is_unreachable(cx.now_us, UNREACHABLE_AFTER_US));
         let addresses: Vec<_> = down.map(|node| node.address.clone()).collect();
         (!addresses.is_empty()).then(|| (pool.config.name.clone(), addresses))
     };
