@@ -1,6 +1,7 @@
 //! What clients see when a primary hands over to its replica, or dies.
 
 mod load;
+mod outage;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -22,8 +23,8 @@ const MARGIN: Duration = Duration::from_millis(500);
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Options {
-    /// Rounds, each with a planned failover and a killed primary
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u16).range(1..=100))]
+    /// Rounds of each kind of failover
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u16).range(1..=100))]
     failovers: u16,
 }
 
@@ -50,7 +51,7 @@ pub fn run(options: &Options) -> Result<()> {
     row("planned: errors", |it| it.planned.errors());
     row("planned: slowest pipeline, ms", |it| figure(milliseconds(it.planned.slowest)));
     table.print();
-    Ok(())
+    outage::run(options.failovers.into())
 }
 
 /// Each round has a new cluster, because Redis delays an election that follows another.

@@ -1,6 +1,7 @@
 //! Finds out what a pool's nodes are, and keeps its slot map current.
 
 use respool_abi::{Host, Level, Shell};
+use respool_fleet::Primaries;
 use serde::{Deserialize, Serialize};
 
 use super::link::{Errand, Profile};
@@ -54,6 +55,18 @@ impl Discovery {
     }
 }
 
+/// Follows a change in what a fleet's manager has recorded.
+pub fn heed_primaries(backends: &mut Backends, shell: &mut Shell) {
+    for pool_id in 0..backends.pools.len() as PoolId {
+        let Pool { config, discovery, retired, groups, .. } = backends.pool_mut(pool_id);
+        let heeded =
+            std::mem::replace(&mut discovery.primaries_revision, config.primaries_revision);
+        if heeded != config.primaries_revision && !*retired && !groups.is_empty() {
+            groups::reconsider_all(backends, shell, pool_id);
+        }
+    }
+}
+
 /// Asks the next node, if a refresh is due. It does not wait for an earlier answer, so a node
 /// that hangs delays nothing.
 pub fn poll(backends: &mut Backends, shell: &mut Shell, pool_id: PoolId, now_us: u64) {
@@ -61,13 +74,6 @@ pub fn poll(backends: &mut Backends, shell: &mut Shell, pool_id: PoolId, now_us:
     if pool.discovery.started_us == 0 {
         add_seeds(pool, shell, now_us);
     }
-    let revision = pool.config.primaries_revision;
-    if !pool.retired
-        && std::mem::replace(&mut pool.discovery.primaries_revision, revision) != revision
-    {
-        groups::reconsider_all(backends, shell, pool_id);
-    }
-    let pool = backends.pool_mut(pool_id);
     if pool.retired || now_us < pool.discovery.due_us {
         return;
     }
@@ -133,7 +139,14 @@ fn next_to_ask(pool: &Pool) -> Option<NodeId> {
     let in_turn = (0..count).map(|step| ((first + step) % count) as NodeId);
     let mut servers = in_turn
         .filter(|&id| pool.node(id).kind == NodeKind::Server && !pool.node(id).address.is_empty());
-    servers.clone().find(|&id| !pool.node(id).health.is_down()).or_else(|| servers.next())
+    let is_sound = |&id: &NodeId| !pool.node(id).health.is_down() && !is_fenced(pool, id);
+    servers.clone().find(is_sound).or_else(|| servers.next())
+}
+
+/// A fleet's manager has had it replaced, and it may still believe that it has its slots.
+fn is_fenced(pool: &Pool, node: NodeId) -> bool {
+    let fenced = pool.config.primaries.fenced.get(Primaries::CLUSTER);
+    fenced.is_some_and(|fenced| fenced.contains(&pool.node(node).address))
 }
 
 pub fn handle_server_info(pool: &mut Pool, reply: Frame) {
@@ -155,6 +168,9 @@ pub fn handle_commands(pool: &mut Pool, reply: Frame, built_in: &CommandTable, n
 
 pub fn handle_slots(backends: &mut Backends, shell: &mut Shell, from: Place, reply: Frame) {
     let (pool, now_us) = (backends.pool_mut(from.pool), shell.now_us());
+    if is_fenced(pool, from.node) {
+        return;
+    }
     let outcome = match reply.error() {
         None => adopt_cluster(pool, from.node, reply, now_us),
         Some(error) => adopt_standalone(pool, from.node, &String::from_utf8_lossy(error)),

@@ -41,6 +41,7 @@ pub fn check(backends: &mut Backends, shell: &mut Shell, now_us: u64) -> Vec<Fin
     for conn in conns {
         findings.extend(check_link(backends, shell, conn, now_us));
     }
+    discovery::heed_primaries(backends, shell);
     for pool in 0..backends.pools.len() as PoolId {
         discovery::poll(backends, shell, pool, now_us);
         replication::poll(backends, shell, pool, now_us);

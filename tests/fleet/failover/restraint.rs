@@ -1,0 +1,109 @@
+//! What causes no failover. In each test the group `high` does fail over, later, which shows that
+//! the manager has had its chance.
+
+use std::fs::{self, File};
+
+use respool_tests::process::{Process, Signal};
+use respool_tests::{CountingLoad, artifacts};
+
+use super::*;
+
+#[test]
+fn one_proxy_that_is_cut_off_causes_nothing() {
+    let ((primary, replica), (mut doomed, heir)) = (pair(), pair());
+    primary.client().ok("CONFIG SET repl-ping-replica-period 1");
+    let named = format!("localhost:{}", primary.port.number);
+    let config = pool(&[named.clone(), replica.address()], &addresses(&[&doomed, &heir]));
+    let fleet = Fleet::start(&(config + "timeout = '30s'"));
+    // With this resolver no name has an address.
+    let preload = format!("LD_PRELOAD={}", artifacts::resolver().display());
+    let names = format!("RESPOOL_TEST_NAMES={}", fleet.dir.path().display());
+    let cut_off = fleet.join(fleet.proxy_builder().through(&["env", &preload, &names]));
+    let (mut well, mut manager) = (fleet.proxy(), fleet.manager(&["--lease", "1h"]));
+    wait_until_settled(&fleet, "low", &primary);
+    wait_until_settled(&fleet, "high", &doomed);
+    wait_until_reported(&fleet, &cut_off, &named);
+    CountingLoad::start(vec![well.client()], &["{b}"]).finish();
+
+    // Now it is all of the fleet, but the manager still reaches the primary.
+    well.process.signal(Signal::SIGTERM);
+    well.process.wait();
+    wait_until("one proxy is left", || fleet.stored("proxies/").len() == 1);
+    doomed.process.kill();
+    write_eventually(&cut_off, "SET a 1");
+
+    // Now the manager is cut off with it, but the replica still hears from the primary.
+    manager.process.signal(Signal::SIGTERM);
+    manager.process.wait();
+    let (log, mut command) = (fleet.write("manager.log", ""), fleet.command(&["manager"]));
+    command.envs([&preload, &names].map(|pair| pair.split_once('=').unwrap()));
+    let _manager = Process::spawn(command.stderr(File::create(&log).unwrap()));
+    wait_until("the manager holds back", || {
+        fs::read_to_string(&log).unwrap().contains("still hears from it")
+    });
+    assert_eq!(Vec::from_iter(failovers(&fleet).iter().map(|it| &it["group"])), ["high"]);
+    assert_eq!(primaries(&fleet)["groups"]["low"], named);
+    assert_eq!(replica.info("role"), "slave");
+}
+
+#[test]
+fn a_primary_that_answers_with_errors_is_not_dead() {
+    let ((primary, replica), (mut doomed, heir)) = (pair(), pair());
+    let config = pool(&addresses(&[&primary, &replica]), &addresses(&[&doomed, &heir]));
+    let fleet = Fleet::start(&(config + "timeout = '30s'"));
+    let (proxy, manager) = (fleet.proxy(), fleet.manager(&[]));
+    wait_until_settled(&fleet, "low", &primary);
+    wait_until_settled(&fleet, "high", &doomed);
+
+    let mut admin = primary.client();
+    admin.ok("CONFIG SET requirepass changed busy-reply-threshold 10");
+    admin.run("CLIENT KILL TYPE normal");
+    proxy.wait_for_log("NOAUTH");
+    manager.wait_for("NOAUTH");
+    doomed.process.kill();
+    write_eventually(&proxy, "SET a 1");
+    assert_eq!(fleet.report_of(&proxy)["unreachable"]["main"], Json::from([doomed.address()]));
+
+    admin.call(&["CONFIG", "SET", "requirepass", ""]);
+    admin.write(&respool_tests::encode(&["EVAL", "while true do end", "0"]));
+    manager.wait_for("BUSY");
+    primary.client().ok("SCRIPT KILL");
+    write_eventually(&proxy, "SET b 1");
+    assert_eq!((failovers(&fleet).len(), replica.info("role").as_str()), (1, "slave"));
+}
+
+#[test]
+fn a_pool_can_opt_out() {
+    let ((mut primary, replica), (mut doomed, heir)) = (pair(), pair());
+    let group = |servers: &[&Redis]| {
+        let nodes = addresses(servers);
+        format!(
+            "timeout = '30s'\ngroups = [{{ name = 'all', nodes = {nodes:?}, slots = '0-16383' }}]"
+        )
+    };
+    let config = format!(
+        "[routing]\npool = 'main'\nroutes = {{ a = 'other' }}\n[pools.other]\n{}\n[pools.main]\n{}\n",
+        group(&[&doomed, &heir]),
+        group(&[&primary, &replica]),
+    );
+    let fleet = Fleet::start(&config);
+    let (proxy, manager) = (fleet.proxy(), fleet.manager(&[]));
+    wait_until_settled(&fleet, "all", &primary);
+    manager.wait_for("pool other, group all: the primary is");
+    fleet.apply(&(config + "failover = false"));
+    wait_until("the record is gone", || primaries(&fleet).is_null());
+
+    primary.process.kill();
+    wait_until_reported(&fleet, &proxy, &primary.address());
+    doomed.process.kill();
+    write_eventually(&proxy, "SET a 1");
+    assert_eq!(replica.info("role"), "slave");
+    replica.client().ok("REPLICAOF NO ONE");
+    write_eventually(&proxy, "SET b 1");
+
+    let mut alone = Proxy::to(&[heir.address()]).start();
+    alone.expects_errors = true;
+    alone.edit_config("[pools.main]", "[pools.main]\nfailover = true");
+    let refusal = alone.reload().unwrap_err();
+    assert!(refusal.contains("this key is for proxies of a fleet"), "{refusal}");
+}
