@@ -98,7 +98,7 @@ fn another_manager_finishes_the_failover_of_a_frozen_primary() {
 #[test]
 fn a_primary_that_restarts_empty_is_replaced_before_it_wipes_its_replica() {
     // The wait before a full sync, which is five seconds by default.
-    let mut old = Redis::start_with(Flavor::Redis, &["--repl-diskless-sync-delay", "600"]);
+    let mut old = Redis::start_with(Flavor::Valkey, &["--repl-diskless-sync-delay", "600"]);
     old.client().ok("CONFIG SET repl-diskless-sync-delay 0");
     let (heir, other) = (old.start_replica(), Redis::start());
     let config = pool(&addresses(&[&old, &heir]), &[other.address()]) + "timeout = '30s'";

@@ -48,9 +48,11 @@ fn one_proxy_that_is_cut_off_causes_nothing() {
 
 #[test]
 fn a_primary_that_answers_with_errors_is_not_dead() {
-    let ((primary, replica), (mut doomed, heir)) = (pair(), pair());
-    let config = pool(&addresses(&[&primary, &replica]), &addresses(&[&doomed, &heir]));
-    let fleet = Fleet::start(&(config + "timeout = '30s'"));
+    let ((primary, replica), (mut doomed, mut heir)) = (pair(), pair());
+    let spare = doomed.start_replica();
+    spare.client().ok("CONFIG SET replica-priority 0");
+    let config = pool(&addresses(&[&primary, &replica]), &addresses(&[&doomed, &heir, &spare]));
+    let fleet = Fleet::start(&(config + "timeout = '30s'\nrefresh = '500ms'"));
     let (proxy, manager) = (fleet.proxy(), fleet.manager(&[]));
     wait_until_settled(&fleet, "low", &primary);
     wait_until_settled(&fleet, "high", &doomed);
@@ -68,8 +70,27 @@ fn a_primary_that_answers_with_errors_is_not_dead() {
     admin.write(&respool_tests::encode(&["EVAL", "while true do end", "0"]));
     manager.wait_for("BUSY");
     primary.client().ok("SCRIPT KILL");
+    assert!(admin.read().is_error());
+
+    let mut loader = primary.client();
+    loader.ok("DEBUG POPULATE 100000");
+    loader.ok("CONFIG SET key-load-delay 1000 loading-process-events-interval-bytes 1024");
+    loader.send("DEBUG RELOAD");
+    wait_until("it is loading", || primary.info("loading") == "1");
+    primary.client().run("CLIENT KILL TYPE normal");
+    proxy.wait_for_log("LOADING");
+    spare.wait_until_in_step(&heir);
+    wait_until("the manager has its new stream", || {
+        fleet.stored("lineage/main/")["high"]["stream"] == heir.info("master_replid")
+    });
+    spare.client().ok("CONFIG SET replica-priority 1");
+    heir.process.kill();
+    write_eventually(&proxy, "SET a 2");
+    let unreachable = fleet.report_of(&proxy)["unreachable"]["main"].to_string();
+    assert!(!unreachable.contains(&primary.address()), "{unreachable}");
+    primary.client().ok("CONFIG SET key-load-delay 0");
     write_eventually(&proxy, "SET b 1");
-    assert_eq!((failovers(&fleet).len(), replica.info("role").as_str()), (1, "slave"));
+    assert_eq!((failovers(&fleet).len(), replica.info("role").as_str()), (2, "slave"));
 }
 
 #[test]

@@ -12,7 +12,7 @@ fn switch(from: &Redis, to: &Redis) {
 
 #[test]
 fn a_planned_switch_is_followed_with_or_without_etcd() {
-    let ((first, second), other) = (pair(), Redis::start());
+    let ((mut first, second), other) = (pair(), Redis::start());
     let config = pool(&addresses(&[&first, &second]), &[other.address()]) + "timeout = '30s'";
     let mut fleet = Fleet::start(&config);
     let (proxy, _manager) = (fleet.proxy(), fleet.manager(&[]));
@@ -30,7 +30,16 @@ fn a_planned_switch_is_followed_with_or_without_etcd() {
     load.assert_progress();
     fleet.etcd.restart();
     wait_until_settled(&fleet, "low", &first);
+    wait_until_following(&fleet, &proxy);
     load.finish();
+
+    // With no etcd, an operator stands in for the manager.
+    fleet.etcd.process.kill();
+    first.process.kill();
+    second.client().ok("REPLICAOF NO ONE");
+    write_eventually(&proxy, "SET b 1");
+    fleet.etcd.restart();
+    wait_until("the manager agrees", || primaries(&fleet)["groups"]["low"] == second.address());
 }
 
 #[test]

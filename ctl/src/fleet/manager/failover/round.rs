@@ -89,7 +89,7 @@ impl<'a> Round<'a> {
         next.fenced.insert(from.clone());
         next.fenced.remove(to);
         let failover = Failover::new(&self.group.access.pool, self.group.name, from, to, cause);
-        self.page.write(&next, Some(failover).filter(|_| from != to)).await?;
+        self.page.write(&next, Some(failover)).await?;
         self.group.log(format!("{to} is to replace {from}: {cause}"));
         Ok(())
     }
