@@ -68,6 +68,8 @@ enum Command {
     /// Publish, show or roll back a fleet's config
     #[command(subcommand)]
     Config(fleet::config::Command),
+    #[command(flatten)]
+    Resharding(fleet::resharding::Command),
     /// Move a fleet's slots and replace its dead primaries; run several, and one leads
     Manager(fleet::manager::Options),
     /// Watch, backfill or verify a tenant's move to another pool
@@ -151,6 +153,7 @@ async fn dispatch(
         Command::Plugin(Plugin::Unload { name, pace }) => change(Change::Unload(name), pace).await,
         Command::Plugin(Plugin::List) => list(lists::plugins()).await,
         Command::Config(command) => fleet::config::run(command, fleet()?, format).await,
+        Command::Resharding(command) => fleet::resharding::run(command, fleet()?, format).await,
         Command::Manager(options) => fleet::manager::run(options, fleet()?).await,
         Command::Migration(command) => migration::run(command, proxies()?, flags, format).await,
         Command::Doctor => doctor::run(flags, format).await,

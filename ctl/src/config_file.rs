@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use respool_config::Source;
 use serde::Deserialize;
 
-use crate::resp::{Address, Target, Tls, TlsFiles};
+use crate::resp::{Address, Connection, Error, Target, Tls, TlsFiles};
 use crate::targets::DEFAULT_PORT;
 use respool_config::text_file;
 
@@ -73,6 +73,9 @@ pub struct Pool {
     pub username: Option<String>,
     password: Option<Secret>,
     tls: Option<TlsKey>,
+    sentinel_username: Option<String>,
+    sentinel_password: Option<Secret>,
+    sentinel_tls: Option<TlsKey>,
 }
 
 #[derive(Deserialize)]
@@ -102,6 +105,16 @@ enum TlsKey {
 pub struct Backend {
     pub target: Target,
     pub login: Option<(String, Vec<u8>)>,
+}
+
+type Login<'a> = (&'a Option<String>, &'a Option<Secret>, Option<&'a TlsKey>);
+
+impl Backend {
+    pub async fn connect(&self) -> Result<Connection, Error> {
+        let login =
+            self.login.as_ref().map(|(user, password)| (user.as_str(), password.as_slice()));
+        self.target.connect_as(login).await
+    }
 }
 
 impl Reach {
@@ -185,17 +198,40 @@ impl ConfigFile {
 
     /// How to reach a server as the proxy does. For a pool that is not here, without a login.
     pub fn backend(&self, pool: &str, address: &str, timeout: Duration) -> Result<Backend> {
+        self.node(pool, address, timeout, |pool| {
+            (&pool.username, &pool.password, pool.tls.as_ref())
+        })
+    }
+
+    pub fn sentinel(&self, pool: &str, address: &str, timeout: Duration) -> Result<Backend> {
+        self.node(pool, address, timeout, |pool| {
+            (
+                &pool.sentinel_username,
+                &pool.sentinel_password,
+                pool.sentinel_tls.as_ref().or(pool.tls.as_ref()),
+            )
+        })
+    }
+
+    fn node(
+        &self,
+        pool: &str,
+        address: &str,
+        timeout: Duration,
+        login: fn(&Pool) -> Login,
+    ) -> Result<Backend> {
         let address = Address::parse(address, REDIS_PORT)?;
         let unknown = Pool::default();
         let pool = self.pools.get(pool).unwrap_or(&unknown);
-        let password = pool.password.as_ref().map(|secret| self.reveal(secret)).transpose()?;
-        let user = pool.username.clone().unwrap_or_else(|| "default".into());
-        let tls = self.tls(pool, &address)?;
+        let (user, password, tls) = login(pool);
+        let password = password.as_ref().map(|secret| self.reveal(secret)).transpose()?;
+        let user = user.clone().unwrap_or_else(|| "default".into());
+        let tls = self.tls(pool, tls, &address)?;
         Ok(Backend { target: Target { address, tls, timeout }, login: Some(user).zip(password) })
     }
 
-    fn tls(&self, pool: &Pool, address: &Address) -> Result<Option<Tls>> {
-        let mut files = match &pool.tls {
+    fn tls(&self, pool: &Pool, key: Option<&TlsKey>, address: &Address) -> Result<Option<Tls>> {
+        let mut files = match key {
             None | Some(TlsKey::Switch(false)) => return Ok(None),
             Some(TlsKey::Switch(true)) => TlsFiles::default(),
             Some(TlsKey::Files(files)) => files.clone(),
@@ -228,14 +264,15 @@ impl Pool {
         !self.groups.is_empty() && self.scheme.as_deref() != Some("twemproxy")
     }
 
-    pub fn has_sentinels(&self) -> bool {
-        self.addresses().any(|(_, is_sentinel)| is_sentinel)
-    }
-
     /// Whether the nodes of the group with this name are sentinels.
     pub fn is_monitored(&self, name: &str) -> bool {
-        self.groups.iter().any(|group| {
-            group.primary_name.as_ref().is_some_and(|it| group.name.as_ref().unwrap_or(it) == name)
+        self.primary_name_of(name).is_some()
+    }
+
+    /// What its sentinels call the group with this name.
+    pub fn primary_name_of(&self, name: &str) -> Option<&str> {
+        self.groups.iter().find_map(|group| {
+            group.primary_name.as_deref().filter(|it| group.name.as_deref().unwrap_or(it) == name)
         })
     }
 

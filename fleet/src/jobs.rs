@@ -24,9 +24,6 @@ pub struct Job {
     pub keys_moved: u64,
     /// Estimated from the source's size when the copying began.
     pub keys_expected: u64,
-    /// How far the walk over the source has come.
-    pub database: u32,
-    pub cursor: u64,
     /// What it is waiting for, or why it has failed.
     pub remark: String,
 }

@@ -12,6 +12,8 @@ use crate::Slots;
 pub struct Layout {
     /// Links log in for this epoch, and the manager shuts earlier ones out.
     pub epoch: u64,
+    /// Epochs below this one are shut out on every server.
+    pub fenced: u64,
     /// By group. Empty until the first move, and from then on the config's `slots` do not count.
     /// Slots that are moving are still their source's.
     pub slots: BTreeMap<String, Slots>,

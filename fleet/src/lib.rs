@@ -6,9 +6,11 @@
 //! | `keys` | where everything is |
 //! | `wanted` | what proxies follow: the config, and orders |
 //! | `layout`, `slots`, `primaries` | what the manager has changed about a pool |
+//! | `fence` | the names by which backends tell epochs apart |
 //! | `jobs` | slot moves, and how far they have come |
 //! | `report` | what each proxy says of itself |
 
+pub mod fence;
 pub mod jobs;
 pub mod keys;
 mod layout;

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 #[serde(default)]
 pub struct Report {
     pub hostname: String,
+    /// In the names of its links.
+    pub link_id: u64,
     /// As they are bound, those for RESP first.
     pub listeners: Vec<String>,
     /// The config that it runs. Zero if it has none yet.
@@ -17,6 +19,8 @@ pub struct Report {
     /// For each key under `wanted/routing/` that all its workers follow, the revision of etcd at
     /// which that was written.
     pub routing: BTreeMap<String, i64>,
+    /// The epoch of each pool that is sharded by slots.
+    pub epochs: BTreeMap<String, u64>,
     /// Why it does not run all that is wanted.
     pub refused: Option<Refused>,
     pub generation: u64,

@@ -5,6 +5,7 @@
 //! | module | holds |
 //! |---|---|
 //! | `proxy`, `vet` | the instance: events in, park and resume; checking a config without one |
+//! | `sharding` | slots and addresses, for `respoolctl` |
 //! | `intake`, `settle`, `sweeps` | taking a client's requests in; finishing its turn; limits |
 //! | `fleet` | following etcd, and reporting to it |
 //! | `http` | REST, and the pages for monitoring |
@@ -40,10 +41,12 @@ mod proxy;
 mod pubsub;
 mod scripts;
 mod settle;
+mod sharding;
 mod state;
 mod sweeps;
 mod tenants;
 mod vet;
 
 pub use proxy::Proxy;
+pub use sharding::{backend_address, slot_of};
 pub use vet::*;

@@ -9,7 +9,7 @@ use serde_bytes::ByteBuf;
 
 use crate::backends::link::Role;
 use crate::backends::upkeep::{self, Finding};
-use crate::backends::{Backends, names};
+use crate::backends::{Backends, discovery, names};
 use crate::cache::{self, Cache};
 use crate::clients::Clients;
 use crate::commands::CommandTable;
@@ -274,6 +274,11 @@ fn started(
     resumed: bool,
     tenant_stamps: &[u8],
 ) {
+    if cx.config.fleet.is_some() {
+        cx.backends.link_id = fleet::link_id(cx);
+        cx.backends.follow_layouts(cx.shell);
+        discovery::heed_primaries(cx.backends, cx.shell);
+    }
     cx.scripts.attach(cx.shell);
     cx.cache.trackers.expect(&cx.config.watched);
     cx.hub.directory.attach(cx.shell, cx.placement.worker);

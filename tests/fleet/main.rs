@@ -4,3 +4,4 @@ mod centre;
 mod failover;
 mod following;
 mod migration;
+mod moves;

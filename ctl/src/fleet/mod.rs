@@ -6,12 +6,14 @@
 //! | `state` | all that is stored, as of one moment |
 //! | `pools` | the pools, with the manager's changes laid over the config |
 //! | `config` | `config apply`, `show`, `history` and `rollback` |
+//! | `resharding` | `slots`, `rebalance` and `group` |
 //! | `manager` | the election, and the leader's duties |
 
 pub mod config;
 mod flags;
 pub mod manager;
 pub mod pools;
+pub mod resharding;
 mod state;
 
 use std::time::{Duration, SystemTime};

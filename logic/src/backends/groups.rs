@@ -14,6 +14,7 @@ use super::link::{Errand, Profile};
 use super::node::{Claim, Node, NodeKind};
 use super::pool::{Pool, announced_address};
 use super::{Backends, NodeId, Place, PoolId, replication};
+use crate::config::GroupConfig;
 use crate::protocol::frame::Frame;
 
 /// Sentinels speak RESP3 to us, so that one link carries both questions and announcements.
@@ -39,21 +40,57 @@ pub struct Group {
 
 pub fn set_up(pool: &mut Pool, now_us: u64) {
     pool.reset_slots();
-    for config in pool.config.groups.clone() {
-        let Some(stand_in) = pool.name_node(&format!("group {}", config.name), now_us) else {
-            return;
+    rearrange(pool, &[], now_us);
+}
+
+/// Makes the groups those of the config, where they were those of `old`. A group that has the same
+/// servers keeps its primary. Returns whether any has left its place.
+pub fn rearrange(pool: &mut Pool, old: &[GroupConfig], now_us: u64) -> bool {
+    let mut known: Vec<_> = std::mem::take(&mut pool.groups).into_iter().map(Some).collect();
+    let mut shifted = old.len() > pool.config.groups.len();
+    for (index, config) in pool.config.groups.clone().into_iter().enumerate() {
+        let is_same = |it: &GroupConfig| {
+            (&it.name, &it.nodes, &it.primary_name)
+                == (&config.name, &config.nodes, &config.primary_name)
         };
-        pool.node_mut(stand_in).kind = NodeKind::StandIn;
-        let named: Vec<_> =
-            config.nodes.iter().filter_map(|address| pool.name_node(address, now_us)).collect();
-        let group = match config.primary_name {
-            Some(_) => Group { sentinels: named, ..Group::default() },
-            None => Group { candidates: named, ..Group::default() },
-        };
-        group.sentinels.iter().for_each(|&node| pool.node_mut(node).kind = NodeKind::Sentinel);
-        pool.groups.push(Group { stand_in, ..group });
-        hand_over(pool, pool.groups.len() - 1, None, "no primary is known yet", now_us);
+        let place = old.iter().position(is_same);
+        shifted |= place != Some(index);
+        let group = place.and_then(|place| known.get_mut(place)?.take());
+        let is_new = group.is_none();
+        let group = group.unwrap_or_else(|| new_group(pool, &config, now_us));
+        let owner = group.primary.unwrap_or(group.stand_in);
+        pool.groups.push(group);
+        if is_new {
+            hand_over(pool, index, None, "no primary is known yet", now_us);
+        }
+        for slot in config.slots.iter().flat_map(|&(first, last)| first..=last) {
+            pool.assign(slot, owner);
+        }
     }
+    pool.set_source(pool.config.moving().map(|moving| owner(pool, moving.from)));
+    shifted
+}
+
+fn new_group(pool: &mut Pool, config: &GroupConfig, now_us: u64) -> Group {
+    let stand_in = pool.name_node(&format!("group {}", config.name), now_us).unwrap_or_default();
+    pool.node_mut(stand_in).kind = NodeKind::StandIn;
+    let named: Vec<_> =
+        config.nodes.iter().filter_map(|address| pool.name_node(address, now_us)).collect();
+    let group = match config.primary_name {
+        Some(_) => Group { sentinels: named, ..Group::default() },
+        None => Group { candidates: named, ..Group::default() },
+    };
+    group.sentinels.iter().for_each(|&node| pool.node_mut(node).kind = NodeKind::Sentinel);
+    Group { stand_in, ..group }
+}
+
+/// The primary of the group with this index, or its stand-in.
+pub fn owner(pool: &Pool, index: usize) -> NodeId {
+    pool.groups[index].primary.unwrap_or(pool.groups[index].stand_in)
+}
+
+pub fn has(pool: &Pool, index: usize, node: NodeId) -> bool {
+    pool.groups.get(index).is_some_and(|group| group.candidates.contains(&node))
 }
 
 /// The nodes that must not be forgotten.
@@ -277,6 +314,9 @@ fn hand_over(pool: &mut Pool, index: usize, primary: Option<NodeId>, cause: &str
     let health = &mut pool.node_mut(stand_in).health;
     _ = if primary.is_some() { health.recover() } else { health.fail(now_us, cause) };
     let owner = primary.unwrap_or(stand_in);
+    if pool.config.moving().is_some_and(|moving| moving.from == index) {
+        pool.set_source(Some(owner));
+    }
     for (first, last) in pool.config.groups[index].slots.clone() {
         if pool.slots.owner(first) != Some(owner) {
             (first..=last).for_each(|slot| _ = pool.assign(slot, owner));

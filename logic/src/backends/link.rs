@@ -67,9 +67,19 @@ pub enum Errand {
     CacheTtl,
     CacheFill,
     TrackerPing,
+    /// Three steps of logging in for an epoch. The second has the epoch's low bits.
+    EnterEpoch,
+    FindOpened(u16),
+    CheckEpoch,
+    /// Moves the keys of a request of the ticket's client.
+    Pull,
 }
 
 impl Errand {
+    pub fn is_setup(self) -> bool {
+        matches!(self, Self::Setup | Self::Greet | Self::CheckEpoch)
+    }
+
     pub fn is_sampling(self) -> bool {
         matches!(self, Self::Databases | Self::SamplePage | Self::SampleSize)
     }
@@ -79,7 +89,7 @@ impl Errand {
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Ticket {
-    /// Zero for an errand.
+    /// Zero for an errand other than a pull.
     #[serde(rename = "c")]
     pub client: ConnId,
     /// The entry in the client's queue.
@@ -114,6 +124,14 @@ pub struct Link {
     #[serde(skip_serializing_if = "is_default")]
     pub setup_left: u32,
     pub was_ready: bool,
+    /// `Backends::stamp` when it last logged in, and for the replies that are arriving.
+    #[serde(skip_serializing_if = "is_default")]
+    pub stamp: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub confirmed: u64,
+    /// How many logins in a row were shut out.
+    #[serde(skip_serializing_if = "is_default")]
+    pub denials: u8,
     /// It has owed a reply for a whole timeout without a sign of life.
     #[serde(skip_serializing_if = "is_default")]
     pub stalled: bool,
@@ -184,7 +202,7 @@ impl Link {
     }
 
     pub fn run_errand(&mut self, shell: &mut Shell, errand: Errand, words: &[impl AsRef<[u8]>]) {
-        self.setup_left += u32::from(matches!(errand, Errand::Setup | Errand::Greet));
+        self.setup_left += u32::from(errand.is_setup());
         self.expect(Ticket { errand, ..Ticket::default() }, shell.now_us());
         shell.write(self.conn, &encoded(|out| out.command(words)));
     }

@@ -1,8 +1,10 @@
 //! Pools, their nodes and the links to them. Nothing here knows of clients beyond their ids.
 
 pub mod discovery;
+pub mod fence;
 pub mod groups;
 pub mod link;
+mod moves;
 pub mod names;
 pub mod node;
 pub mod placement;
@@ -62,6 +64,11 @@ pub struct Backends {
     #[serde(skip)]
     pub script_users: BTreeMap<u64, Login>,
     pub rejections: Vec<Rejection>,
+    /// The number of the last pull.
+    pub pulls: u32,
+    /// Tells this process's links from those of other proxies.
+    #[serde(skip)]
+    pub link_id: u64,
 }
 
 /// A backend has turned down the set-up of a link. Requests that need such a link fail with its
@@ -125,7 +132,7 @@ impl Backends {
 
     #[inline]
     pub fn owner(&self, pool: PoolId, slot: u16) -> Option<Place> {
-        self.pool(pool).slots.owner(slot).map(|node| Place { pool, node })
+        self.pool(pool).owner(slot).map(|node| Place { pool, node })
     }
 
     pub fn routes_changed(&mut self) {
@@ -217,7 +224,13 @@ impl Backends {
         };
         let conn =
             shell.connect(&node.address, &login.tls, certified_host(&pool.config, &node.address));
-        let link = self.links.insert(Link { conn, place, role, ..Link::default() });
+        let is_fenced = self.is_fenced(place, role);
+        self.links.insert(Link { conn, place, role, ..Link::default() });
+        if is_fenced {
+            self.enter_epoch(shell, conn, profile);
+            return self.links.get_mut(conn);
+        }
+        let link = self.links.get_mut(conn)?;
         if login.password.is_some() && profile.user == 0 {
             link.log_in(shell, login);
         }
@@ -243,6 +256,11 @@ impl Backends {
         conn: ConnId,
         profile: Profile,
     ) -> Option<&mut Link> {
+        let link = self.links.get(conn)?;
+        let stamp = self.stamp(link.place);
+        if stamp != 0 && (stamp, profile.user) != (link.stamp, link.profile.user) {
+            self.enter_epoch(shell, conn, profile)?;
+        }
         let link = self.links.get_mut(conn)?;
         let own = &self.pools[usize::from(link.place.pool)].config.login;
         let login = if profile.user == 0 { own } else { self.script_users.get(&profile.user)? };

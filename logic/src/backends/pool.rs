@@ -14,7 +14,7 @@ use super::placement::Placement;
 use super::slots::SlotMap;
 use crate::commands::learned::Learned;
 use crate::commands::{Command, CommandTable};
-use crate::config::{PoolConfig, PoolKind};
+use crate::config::{GroupConfig, PoolConfig, PoolKind};
 use crate::protocol::request::Request;
 use crate::state;
 
@@ -38,6 +38,12 @@ pub struct Pool {
     pub last_database: u32,
     /// Its error, if a backend does not let our user run transactions.
     pub refuses_multi: Option<String>,
+    /// The node that the last move took slots from. Past the last real slot there is one more, by
+    /// which it is reached while it still has keys and no slot.
+    pub source: Option<NodeId>,
+    /// The config's groups as `groups` still has them, until the instance starts.
+    #[serde(skip)]
+    pub outdated_groups: Option<Vec<GroupConfig>>,
     /// A `Vec<Learned>`, kept encoded so that a swap need not read it.
     learned: ByteBuf,
     #[serde(skip)]
@@ -87,9 +93,20 @@ impl Pool {
     }
 
     /// The config must be for the same servers.
-    pub fn reconfigure(&mut self, config: PoolConfig) {
+    pub fn reconfigure(&mut self, mut config: PoolConfig) {
         self.placement = Placement::new(self.kind, &config);
-        self.config = config;
+        let number = |config: &PoolConfig| config.epoch.as_ref().map(|epoch| epoch.number);
+        if self.config.moving().is_some_and(|it| it.begun)
+            && number(&config) == number(&self.config)
+        {
+            config.begin_move();
+        }
+        let old = std::mem::replace(&mut self.config, config);
+        if !self.groups.is_empty()
+            && (&old.groups, &old.epoch) != (&self.config.groups, &self.config.epoch)
+        {
+            self.outdated_groups = Some(old.groups);
+        }
     }
 
     /// Makes an empty slot map, once the pool's kind or scheme is known.
@@ -133,10 +150,24 @@ impl Pool {
             let mut seen = vec![false; self.nodes.len()];
             let owned =
                 self.slots.ranges().filter_map(|(slot, _, node)| Some(Shard { slot, node: node? }));
+            let source = self.source.filter(|_| self.config.moving().is_some());
             owned
+                .chain(source.map(|node| Shard { slot: self.slots.len() as u16, node }))
                 .filter(|shard| !std::mem::replace(&mut seen[usize::from(shard.node)], true))
                 .collect()
         })
+    }
+
+    #[inline]
+    pub fn owner(&self, slot: u16) -> Option<NodeId> {
+        self.slots
+            .owner(slot)
+            .or_else(|| self.source.filter(|_| usize::from(slot) == self.slots.len()))
+    }
+
+    pub fn set_source(&mut self, node: Option<NodeId>) {
+        self.source = node.or(self.source);
+        self.shards.take();
     }
 
     pub fn is_primary(&self, node: NodeId) -> bool {
@@ -188,6 +219,7 @@ impl Pool {
     /// Frees the number of a node that has no slots and no links.
     pub fn forget(&mut self, node: NodeId) {
         *self.node_mut(node) = Node::default();
+        self.source.take_if(|source| *source == node);
         self.nodes.iter_mut().for_each(|other| other.replication.replicas.retain(|&it| it != node));
         super::groups::forget(self, node);
     }

@@ -8,6 +8,8 @@ pub enum Refusal<'a> {
     Ask(Redirect<'a>),
     /// Some of the keys have left a slot that is moving.
     HalfMoved,
+    /// A fleet's manager does this to blocked links when a move begins.
+    Unblocked,
     /// The node is loading, has lost its cluster, or is no longer a primary.
     NotServing,
 }
@@ -38,6 +40,7 @@ impl<'a> Refusal<'a> {
             ("MOVED", rest) => Redirect::parse(rest).map(Self::Moved),
             ("ASK", rest) => Redirect::parse(rest).map(Self::Ask),
             ("TRYAGAIN", "Multiple keys request during rehashing of slot") => Some(Self::HalfMoved),
+            ("UNBLOCKED", "client unblocked via CLIENT UNBLOCK") => Some(Self::Unblocked),
             // From inside a script it has a suffix, and the script has run up to that point.
             ("READONLY", "You can't write against a read only replica.") => Some(Self::NotServing),
             _ => {

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::backends::{NodeId, PoolId};
 use crate::commands::{Admin, ShardMerge, SplitMerge, TopicKind};
+use crate::flow::pull::Pull;
 use crate::metrics::requests::SeriesId;
 use crate::state::is_default;
 use crate::tenants::filter::Filter;
@@ -126,6 +127,10 @@ pub struct Trouble {
     /// The last refusal or failure, for the error if it never goes through.
     pub cause: String,
     pub key_by_key: Option<KeyByKey>,
+    pub pull: Option<Pull>,
+    /// The stamp of the link that last denied it, and in which words.
+    pub denied_at: u64,
+    pub denial: String,
 }
 
 /// A multi-key request that is being done one key at a time.

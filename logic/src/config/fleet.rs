@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use respool_abi::Settings;
 use respool_config::Source;
-use respool_fleet::Primaries;
+use respool_fleet::{Layout, Primaries};
 use serde::{Deserialize, Serialize};
 
 use super::{PoolConfig, Reading};
@@ -73,9 +73,15 @@ impl Fleet {
 
     /// Lays what the manager has changed over the pools of the text.
     pub(super) fn amend(&self, pools: &mut [PoolConfig]) -> Result<(), String> {
+        pools.iter_mut().for_each(|pool| pool.join(&self.name));
         for (key, stored) in &self.applied.routing {
             let (kind, pool) = key.split_once('/').unwrap_or((key, ""));
             let Some(pool) = pools.iter_mut().find(|known| known.name == pool) else { continue };
+            if kind == Layout::KIND {
+                let laid = pool.lay_out(&respool_fleet::decode(key, &stored.value)?);
+                laid.map_err(|cause| format!("pool {}: {cause}", pool.name))?;
+                continue;
+            }
             if kind == Primaries::KIND {
                 if pool.failover {
                     pool.primaries = respool_fleet::decode(key, &stored.value)?;

@@ -8,7 +8,7 @@ use super::pools::{Nodes, Scheme};
 use crate::backends::placement::CODIS_SLOTS;
 use crate::backends::slots::CLUSTER_SLOTS;
 
-const MAX_GROUPS: usize = 1024;
+pub(super) const MAX_GROUPS: usize = 1024;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -91,7 +91,7 @@ pub(super) fn check(
 }
 
 /// Groups may share sentinels, but not servers.
-fn clashes(a: &GroupConfig, b: &GroupConfig) -> bool {
+pub(super) fn clashes(a: &GroupConfig, b: &GroupConfig) -> bool {
     a.name == b.name
         || (a.primary_name == b.primary_name && a.nodes.iter().any(|node| b.nodes.contains(node)))
 }

@@ -1,10 +1,11 @@
 //! The logic's part of the config, checked and with its defaults filled in.
 
-mod address;
+pub mod address;
 mod cache;
 pub mod fleet;
 mod groups;
 pub mod http;
+mod layout;
 mod limits;
 pub mod metrics;
 mod plugins;
@@ -22,6 +23,7 @@ use serde::de::IgnoredAny;
 
 pub use self::cache::{CacheRules, Watched};
 use self::fleet::Fleet;
+pub use self::groups::GroupConfig;
 pub use self::limits::Limits;
 pub use self::pools::{Login, PoolConfig, PoolKind, ReadFrom, Scheme};
 pub use self::routing::Routes;

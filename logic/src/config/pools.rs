@@ -7,6 +7,7 @@ use respool_fleet::Primaries;
 use serde::{Deserialize, Serialize};
 
 use super::groups::{self, GroupConfig, GroupTable};
+use super::layout::Epoch;
 use super::secret::SecretSource;
 use super::{Reading, Secret, address};
 use crate::backends::placement::twemproxy::{self, Distribution, Hash, Ring};
@@ -64,6 +65,7 @@ pub struct PoolConfig {
     pub nodes: Vec<String>,
     /// Of a sharded pool. A sentinel pool has one.
     pub groups: Vec<GroupConfig>,
+    pub epoch: Option<Epoch>,
     pub scheme: Option<Scheme>,
     pub twemproxy: twemproxy::Options,
     #[serde(skip)]
@@ -95,8 +97,10 @@ impl PoolConfig {
     /// Whether links that were made for one also serve the other.
     pub fn same_servers(&self, other: &Self) -> bool {
         let same_login = |a: &Login, b: &Login| (&a.username, &a.tls) == (&b.username, &b.tls);
-        (&self.name, self.kind, &self.nodes, &self.groups)
-            == (&other.name, other.kind, &other.nodes, &other.groups)
+        // A fleet's groups change while it serves, and the pool follows them in place.
+        let is_followed = self.epoch.is_some() && other.epoch.is_some();
+        (&self.name, self.kind, &self.nodes) == (&other.name, other.kind, &other.nodes)
+            && (is_followed || self.groups == other.groups)
             && (self.scheme, self.twemproxy, self.read_from)
                 == (other.scheme, other.twemproxy, other.read_from)
             && same_login(&self.login, &other.login)

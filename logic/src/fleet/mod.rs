@@ -10,6 +10,7 @@ mod report;
 mod wanted;
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use respool_abi::{BufferId, Host, Level};
 use respool_fleet::{Outcome, Refused, keys};
@@ -209,6 +210,13 @@ impl Agent {
         cx.shell.ask(service, self.last_token, request.to_string().as_bytes());
         self.last_token
     }
+}
+
+/// Random, and the same for all workers and generations. It fits any JSON reader's numbers.
+pub fn link_id(cx: &mut Context) -> u64 {
+    let fresh = cx.placement.random_seed >> 12 | 1;
+    let cell = cx.shell.cells("fleet/link_id", 1).first();
+    cell.and_then(|cell| cell.compare_exchange(0, fresh, Relaxed, Relaxed).err()).unwrap_or(fresh)
 }
 
 fn last_outcome(cx: &mut Context) -> Option<Outcome> {

@@ -33,10 +33,17 @@ pub fn make(cx: &Context, fleet: &Fleet, status: &Value) -> Report {
     let applied = &fleet.applied;
     Report {
         hostname: text("hostname"),
+        link_id: cx.backends.link_id,
         listeners: listeners.into_iter().map(|(_, address)| address.into()).collect(),
         revision: applied.revision,
         on_trial: applied.on_trial,
         routing: applied.routing.iter().map(|(key, it)| (key.clone(), it.revision)).collect(),
+        epochs: cx
+            .config
+            .pools
+            .iter()
+            .filter_map(|it| Some((it.name.clone(), it.epoch.as_ref()?.number)))
+            .collect(),
         generation: status["logic_generation"].as_u64().unwrap_or_default(),
         version: text("logic_version"),
         sha256: text("logic_sha256"),

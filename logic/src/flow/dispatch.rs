@@ -8,7 +8,7 @@
 use foldhash::HashMap;
 use respool_abi::{ConnId, Host};
 
-use super::{borrowing, for_each_request, retry};
+use super::{borrowing, for_each_request, pull, retry};
 use crate::backends::link::{Profile, Ticket};
 use crate::backends::{Place, PoolId, Rejection, replication};
 use crate::clients::Client;
@@ -37,6 +37,7 @@ pub struct Lane {
 }
 
 /// Whether a request can go to its node now.
+#[derive(Clone, Copy)]
 pub enum Way {
     Open(ConnId),
     /// Not yet, for this reason.
@@ -87,7 +88,7 @@ pub fn open_link(cx: &Context, client: &mut Client, entry: &Entry) -> Option<Con
     let is_clear = client.clear_epoch == cx.backends.epoch
         && client.queue.sent < cx.config.limits.client_requests
         && !entry.has(mark::PRIVATE | mark::BY_HASH | mark::ANY_COPY | OTHER_PROFILE)
-        && cx.backends.pool(entry.pool).slots.is_proven(entry.slot);
+        && cx.backends.pool(entry.pool).is_settled(entry.slot);
     let conn = is_clear.then(|| usual_link(cx, client, entry))??;
     cx.backends.links.get(conn)?.is_ready().then_some(conn)
 }
@@ -153,7 +154,9 @@ fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane)
     if lane.held && !lane.troubled {
         return false;
     }
+    let pulling = pull::obstacle(cx, client, index);
     let entry = &client.queue.entries[index];
+    let is_moving = cx.backends.pool(entry.pool).is_moving(entry.slot);
     let asked_to = entry.asked_to().map(|node| Place { pool: entry.pool, node });
     let place = asked_to.or_else(|| cx.backends.owner(entry.pool, entry.slot));
     let proven = cx.backends.pool(entry.pool).slots.is_proven(entry.slot);
@@ -168,14 +171,16 @@ fn try_send(cx: &mut Context, client: &mut Client, number: u32, lane: &mut Lane)
         retry::give_up(cx, client, number, None, &cause);
         return true;
     }
+    let place = pulling.map_or(place, |(_, place)| Some(place));
     let way = match place {
         _ if lane.held => Way::Wait("an earlier request for its slot is held up"),
+        _ if let Some((way, _)) = pulling => way,
         _ if resting => Way::Wait("it keeps refusing"),
         None => Way::Wait("no node has its slot"),
         Some(place) if entry.has(mark::PRIVATE) => {
             borrowing::way_to(cx, client, place, entry.marks)
         }
-        Some(place) if entry.has(mark::ANY_COPY) && asked_to.is_none() => {
+        Some(place) if entry.has(mark::ANY_COPY) && asked_to.is_none() && !is_moving => {
             reading_way(cx, client, place, profile, lane)
         }
         Some(place) => shared_way(cx, place, profile),
@@ -237,7 +242,7 @@ pub(super) fn profile_for(cx: &Context, client: &Client, marks: Marks) -> Profil
     }
 }
 
-fn shared_way(cx: &mut Context, place: Place, profile: Profile) -> Way {
+pub(super) fn shared_way(cx: &mut Context, place: Place, profile: Profile) -> Way {
     match cx.backends.ensure_shared_link(cx.shell, place, profile) {
         Some(link) if link.is_ready() => Way::Open(link.conn),
         _ => closed_way(cx, place, "no connection within the timeout"),

@@ -3,7 +3,7 @@
 use respool_abi::{ConnId, Host};
 
 use super::replies::{handle_reply, lose, next_shares};
-use super::{borrowing, retry};
+use super::{borrowing, pull, retry};
 use crate::backends::link::{Errand, Ticket};
 use crate::backends::{discovery, groups, replication};
 use crate::clients::Clients;
@@ -13,12 +13,21 @@ use crate::metrics::backends::Meter;
 use crate::protocol::frame::Frame;
 
 pub fn handle(cx: &mut Context, clients: &mut Clients, conn: ConnId, ticket: Ticket, reply: Reply) {
-    let Some(link) = cx.backends.links.get_mut(conn).filter(|_| ticket.errand != Errand::Ignore)
-    else {
+    let Some(link) = cx.backends.links.get(conn).filter(|_| ticket.errand != Errand::Ignore) else {
         return reply.discard(cx.shell);
     };
+    let is_own_user = link.profile.user == 0;
     let (place, database, reply) = (link.place, link.profile.database, reply.into_vec(cx.shell));
     let reply = Frame(&reply);
+    if let Errand::EnterEpoch | Errand::FindOpened(_) | Errand::CheckEpoch = ticket.errand
+        && let Err(cause) = cx.backends.handle_login(cx.shell, conn, ticket.errand, reply)
+    {
+        if is_own_user {
+            cx.backends.node_failed(cx.shell, place, &cause);
+        }
+        return lose(cx, clients, conn, &cause);
+    }
+    let Some(link) = cx.backends.links.get_mut(conn) else { return };
     match (ticket.errand, reply.error()) {
         (Errand::Setup | Errand::Greet, Some(error))
             if ticket.errand == Errand::Setup || !error.starts_with(b"BUSY") =>
@@ -27,7 +36,7 @@ pub fn handle(cx: &mut Context, clients: &mut Clients, conn: ConnId, ticket: Tic
             let error = String::from_utf8_lossy(error);
             lose(cx, clients, conn, error.split(", with args").next().unwrap_or_default());
         }
-        (Errand::Setup | Errand::Greet, _) => {
+        (Errand::Setup | Errand::Greet | Errand::CheckEpoch, _) => {
             link.setup_left -= 1;
             if link.setup_left == 0 {
                 let (borrower, is_new) =
@@ -92,6 +101,7 @@ pub fn handle(cx: &mut Context, clients: &mut Clients, conn: ConnId, ticket: Tic
             }
         }
         (Errand::TrackerPing, None) => cx.cache.trackers.answered(place),
-        (Errand::Ignore | Errand::TrackerPing, _) => {}
+        (Errand::Pull, _) => pull::answered(cx, clients, (conn, place), &ticket, Some(reply)),
+        (Errand::Ignore | Errand::TrackerPing | Errand::EnterEpoch | Errand::FindOpened(_), _) => {}
     }
 }

@@ -7,12 +7,14 @@
 //! | `errands` | the replies to the proxy's own commands |
 //! | `retry` | what follows a refusal, a timeout or a lost link |
 //! | `key_by_key` | multi-key requests on a slot that is half moved |
+//! | `pull` | moving a request's keys ahead of it, while a fleet moves their slot |
 //! | `borrowing` | the private links that a client has |
 
 pub mod borrowing;
 pub mod dispatch;
 mod errands;
 mod key_by_key;
+pub mod pull;
 pub mod replies;
 pub mod retry;
 

@@ -2,10 +2,10 @@
 
 use respool_abi::{BufferId, ConnId, Host, Level};
 
-use super::{borrowing, errands, retry};
+use super::{borrowing, errands, pull, retry};
 use crate::backends::link::{Errand, Role, Ticket};
 use crate::backends::node::NodeKind;
-use crate::backends::{Place, Rejection, groups};
+use crate::backends::{Place, Rejection, fence, groups};
 use crate::clients::entry::{Reply, mark};
 use crate::clients::{Client, Clients};
 use crate::context::Context;
@@ -152,7 +152,8 @@ pub(super) fn handle_reply(
     link.tickets.pop_front();
     link.blocked &= !link.tickets.is_empty();
     let skipped_error = std::mem::take(&mut link.skipped_error);
-    let client = if ticket.client.0 == 0 { None } else { clients.touch(cx.shell, ticket.client) };
+    let is_errand = ticket.client.0 == 0 || ticket.errand == Errand::Pull;
+    let client = if is_errand { None } else { clients.touch(cx.shell, ticket.client) };
     let Some(client) = client else {
         cx.shell.release(skipped_error);
         return errands::handle(cx, clients, conn, ticket, reply);
@@ -190,6 +191,14 @@ fn handle_unusual(
     // Only an aborted EXEC proves that a refusal inside the transaction kept all of it from running.
     let aborted = error.as_ref().is_some_and(|error| error.starts_with(b"EXECABORT"));
     let cause = Frame(&skipped_error).error().filter(|_| aborted || marks & mark::STRICT != 0);
+    let denial = error
+        .as_deref()
+        .into_iter()
+        .chain(cause.filter(|_| !aborted))
+        .find(|it| fence::is_denial(it));
+    if denial.is_some_and(|denial| retry::denied(cx, client, number, from, denial)) {
+        return reply.discard(cx.shell);
+    }
     if let Some(refusal) = cause.or(error.as_deref())
         && retry::refused(cx, client, number, from, refusal)
     {
@@ -298,6 +307,9 @@ pub fn lose(cx: &mut Context, clients: &mut Clients, conn: ConnId, cause: &str) 
     for ticket in &link.tickets {
         if ticket.errand == Errand::CacheFill {
             cx.cache.end_fill(ticket.number, Frame::default());
+        }
+        if ticket.errand == Errand::Pull {
+            pull::answered(cx, clients, (conn, link.place), ticket, None);
         }
         retry::link_lost(cx, clients, link.place, ticket, &cause);
     }

@@ -135,6 +135,10 @@ pub fn refused(
             }
             follow(cx, entry, from, to, matches!(refusal, Refusal::Moved(_)));
         }
+        Refusal::Unblocked if cx.backends.stamp(from) == 0 || !entry.has(mark::BLOCKS) => {
+            return false;
+        }
+        Refusal::Unblocked => {}
         Refusal::HalfMoved => {
             entry.trouble().asked_to = None;
             divide = entry.has(mark::DIVISIBLE) && entry.key_by_key().is_none();
@@ -165,6 +169,31 @@ pub fn refused(
     if out_of_time && extra > 0 {
         give_up(cx, client, number, Some(from), "");
     }
+    true
+}
+
+/// The backend has denied a request, perhaps only to this link's epoch. Returns whether it will be
+/// sent again. A second denial after a new login is the user's own.
+pub fn denied(
+    cx: &mut Context,
+    client: &mut Client,
+    number: u32,
+    from: Place,
+    denial: &[u8],
+) -> bool {
+    let Some(entry) = client.queue.get_mut(number) else { return false };
+    let (conn, watched) = (entry.link, entry.has(mark::WATCHED));
+    let stamp = cx.backends.links.get(conn).map_or(0, |link| link.confirmed);
+    if stamp == 0 || std::mem::replace(&mut entry.trouble().denied_at, stamp) == stamp {
+        return false;
+    }
+    // Time spent blocked, or with the whole proxy frozen, was no trouble.
+    entry.trouble().deadline_us = 0;
+    entry.trouble().denial = String::from_utf8_lossy(denial).into();
+    // A refused EXEC ends the watch.
+    client.watch.iter_mut().for_each(|watch| watch.broken |= watched);
+    cx.backends.log_in_again(cx.shell, conn);
+    try_again(cx, client, number, from);
     true
 }
 
@@ -217,6 +246,18 @@ pub fn fail_overtaken(cx: &mut Context, client: &mut Client, number: u32) {
         queue.index_of(retrying) < index && conflicts(&queue.entries[queue.index_of(retrying)])
     });
     for earlier in overtaken.collect::<Vec<_>>() {
+        // Had the link been shut out, nothing later would have run.
+        let trouble = client.queue.get_mut(earlier).and_then(|entry| entry.trouble.as_mut());
+        if let Some(denial) =
+            trouble.map(|it| std::mem::take(&mut it.denial)).filter(|it| !it.is_empty())
+        {
+            let denial = filter::without_prefix(
+                cx.tenant_of(client).map_or(&[], |it| &it.prefix),
+                denial.as_bytes(),
+            );
+            finish(cx, client, earlier, Reply::Bytes(&encoded(|out| out.error(denial))));
+            continue;
+        }
         let cause =
             "the backend did not take this command, and a later one on the same key has gone ahead";
         fail(cx, client, earlier, false, cause);
@@ -323,6 +364,6 @@ fn owner_of<'c>(
     clients: &'c mut Clients,
     ticket: &Ticket,
 ) -> Option<&'c mut Client> {
-    clients.peek(ticket.client)?;
+    clients.peek(ticket.client).filter(|_| ticket.errand != Errand::Pull)?;
     clients.touch(cx.shell, ticket.client)
 }

@@ -89,7 +89,7 @@ fn locate(cx: &Context, request: &Request, keys: &mut Vec<Key>) -> Option<()> {
     for index in 1..request.len() {
         let (pool_id, slot) = cx.target_of(request.arg(index));
         let pool = cx.backends.pool(pool_id);
-        let is_settled = pool.slots.is_proven(slot) && pool.config.read_from == ReadFrom::Primary;
+        let is_settled = pool.is_settled(slot) && pool.config.read_from == ReadFrom::Primary;
         let node = pool.slots.owner(slot).filter(|_| is_settled)?;
         let fields = [pool_id, node, slot, index as u16];
         keys.push(Key(fields.into_iter().fold(0, |key, field| key << 16 | u64::from(field))));

@@ -48,6 +48,15 @@ pub fn check_all_pools(cx: &Context) -> Outcome {
     cx.pool_ids().try_for_each(|pool| check_reachable(cx, pool))
 }
 
+/// A key that is on its way would escape a command that empties one group after the other.
+pub fn check_no_escape(cx: &Context, command: &Command) -> Outcome {
+    let is_moving = |pool| cx.backends.pool(pool).config.moving().is_some();
+    match matches!(command.name, "flushall" | "flushdb") && cx.pool_ids().any(is_moving) {
+        true => Err("UNAVAILABLE slots are being moved; flush when that has ended".into()),
+        false => Ok(()),
+    }
+}
+
 /// The one slot that has all the request's keys. `None` if it has no keys, or all slots are one.
 #[inline(always)]
 pub fn target_of(

@@ -23,6 +23,7 @@ pub fn everywhere(
         return forward::to_its_slot(cx, client, command, request);
     }
     forward::check_all_pools(cx)?;
+    forward::check_no_escape(cx, command)?;
     forward::to_every_shard(cx, client, forward::marks_for(cx, client, command), request.bytes);
     forward::gather(cx, client, Gather::Shards(merge), &[]);
     Ok(())

@@ -2,6 +2,7 @@
 //! A duty keeps its progress in etcd, since it can be dropped at any `await`.
 
 mod failover;
+mod moves;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -63,7 +64,7 @@ impl Leader<'_> {
 
     /// It never returns. Each duty deals with its own failures.
     async fn do_duties(&self) {
-        failover::run(self).await
+        tokio::join!(failover::run(self), moves::run(self));
     }
 }
 

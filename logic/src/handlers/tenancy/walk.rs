@@ -37,6 +37,7 @@ pub fn start(
     stored: &Request,
 ) -> Outcome {
     forward::check_all_pools(cx)?;
+    forward::check_no_escape(cx, command)?;
     let purpose = match command.name {
         "keys" => Purpose::List,
         "dbsize" => Purpose::Count,
