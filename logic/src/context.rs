@@ -13,6 +13,7 @@ use crate::commands::{Command, CommandTable};
 use crate::config::{CacheRules, Config, Routes};
 use crate::flow::dispatch::Lanes;
 use crate::handlers::bundle;
+use crate::leases::Leases;
 use crate::metrics::Metrics;
 use crate::plugins::Plugins;
 use crate::protocol::request::{Request, RequestScanner};
@@ -39,6 +40,7 @@ pub struct Context<'a, 's> {
     pub hub: &'a mut Hub,
     pub scripts: &'a mut Scripts,
     pub sampler: &'a mut Sampler,
+    pub leases: &'a mut Leases,
     pub metrics: &'a mut Metrics,
     pub scratch: &'a mut Scratch,
 }

@@ -11,6 +11,7 @@
 //! | `http` | REST, and the pages for monitoring |
 //! | `handlers` | what each kind of command does |
 //! | `flow`, `context`, `audit` | requests onto links and replies off them, in order |
+//! | `leases` | rate limits that proxies share |
 //! | `metrics` | counts, timings and samples |
 //! | `clients` | sessions and reply queues |
 //! | `pubsub`, `scripts`, `tenants` | subscriptions, known scripts, and what tenants may do |
@@ -34,6 +35,7 @@ mod glob;
 mod handlers;
 mod http;
 mod intake;
+mod leases;
 mod metrics;
 mod plugins;
 mod protocol;

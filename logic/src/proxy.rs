@@ -19,6 +19,7 @@ use crate::fleet::{self, Agent};
 use crate::flow::{borrowing, replies, retry};
 use crate::handlers::tenancy::{login, revoke};
 use crate::handlers::{admin, client_list, subscriptions};
+use crate::leases::{self, Leases};
 use crate::metrics::falcon::Push;
 use crate::metrics::{Metrics, process};
 use crate::plugins::Plugins;
@@ -63,6 +64,7 @@ struct Work {
     sampler: Sampler,
     push: Push,
     agent: Agent,
+    leases: Leases,
     clock: Clock,
 }
 
@@ -143,7 +145,7 @@ impl Logic for Proxy {
     }
 
     fn handle(&mut self, shell: &mut Shell<'_>, event: Event<'_>) -> usize {
-        let Work { clients, backends, cache, hub, plugins, sampler, push, agent, clock } =
+        let Work { clients, backends, cache, hub, plugins, sampler, push, agent, leases, clock } =
             &mut self.work;
         let cx = &mut Context {
             now_us: shell.now_us(),
@@ -153,6 +155,7 @@ impl Logic for Proxy {
             tenant: None,
             routes: &self.config.routes,
             sampler,
+            leases,
             commands: &self.commands,
             plugins,
             backends,
@@ -274,8 +277,8 @@ fn started(
     resumed: bool,
     tenant_stamps: &[u8],
 ) {
+    cx.backends.link_id = fleet::link_id(cx);
     if cx.config.fleet.is_some() {
-        cx.backends.link_id = fleet::link_id(cx);
         cx.backends.follow_layouts(cx.shell);
         discovery::heed_primaries(cx.backends, cx.shell);
     }
@@ -341,6 +344,7 @@ fn tick(cx: &mut Context, clients: &mut Clients) {
     if cx.placement.worker == 0 {
         cx.sampler.poll(&cx.config.tenants, cx.backends, cx.shell, cx.now_us);
         process::poll(cx);
+        leases::poll(cx);
     }
     cx.backends.woken = true;
     cx.scratch.shrink();

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Lints and type-checks the Lua that the plugins send to Redis. Source tools.sh first.
+# Lints and type-checks the Lua that the logic and the plugins send to Redis. Source tools.sh first.
 
 need_lua_checkers() {
     need_deb 'lua5.1 lua-check lua-argparse lua-filesystem' lua5.1 luacheck
@@ -20,6 +20,7 @@ lint_lua() (
                 (cd lua && cat "${parts[@]/%/.lua}") >"$folder/$plugin-${parts[-1]}.lua"
             done
     done
+    cp "$ROOT/logic/src/leases/lease.lua" "$folder"
     cd "$folder" || exit
     unpacked=$TOOLS/root/usr
     export LUA_PATH="$unpacked/share/lua/5.1/?.lua;$unpacked/share/lua/5.1/?/init.lua;;"

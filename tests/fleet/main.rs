@@ -3,5 +3,6 @@
 mod centre;
 mod failover;
 mod following;
+mod limits;
 mod migration;
 mod moves;

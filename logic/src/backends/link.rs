@@ -73,6 +73,8 @@ pub enum Errand {
     CheckEpoch,
     /// Moves the keys of a request of the ticket's client.
     Pull,
+    /// Asks for tokens of a fleet-wide limit.
+    Lease,
 }
 
 impl Errand {

@@ -6,6 +6,7 @@ pub mod fleet;
 mod groups;
 pub mod http;
 mod layout;
+mod leases;
 mod limits;
 pub mod metrics;
 mod plugins;
@@ -38,6 +39,7 @@ pub struct Config {
     /// Present the proxy as a cluster of one node.
     pub cluster_mode: bool,
     pub fleet: Option<Fleet>,
+    pub fleet_limits: Option<leases::FleetLimits>,
     pub limits: Limits,
     pub http: http::Http,
     pub metrics: metrics::Metrics,
@@ -67,6 +69,7 @@ struct File {
     server: ServerTable,
     admin: Option<AdminTable>,
     cache: Option<Spanned<cache::CacheTable>>,
+    fleet_limits: Option<Spanned<leases::FleetLimitsTable>>,
     #[serde(default)]
     limits: limits::LimitsTable,
     #[serde(default)]
@@ -134,6 +137,7 @@ impl Config {
             server,
             admin,
             cache,
+            fleet_limits,
             limits,
             metrics,
             pools,
@@ -193,6 +197,7 @@ impl Config {
             routes,
             admin_password: admin.map(|admin| reading.secret(&admin.password)).transpose()?,
             protected_mode: server.protected_mode.unwrap_or(true) && tenants.is_empty(),
+            fleet_limits: leases::check(fleet_limits, &tenants, &checked, reading)?,
             has_pool_limits: checked.iter().any(|pool| pool.rate.is_some()),
             tenants,
             cluster_mode: server.cluster_mode,

@@ -8,9 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::groups::{self, GroupConfig, GroupTable};
 use super::layout::Epoch;
+use super::leases::Scope;
 use super::secret::SecretSource;
 use super::{Reading, Secret, address};
 use crate::backends::placement::twemproxy::{self, Distribution, Hash, Ring};
+use crate::leases::Allowance;
 use crate::tenants::meters::{Meters, Rate};
 
 const DEFAULT_TIMEOUT_US: u64 = 1_000_000;
@@ -91,6 +93,9 @@ pub struct PoolConfig {
     pub rate: Option<Rate>,
     #[serde(skip)]
     pub meters: Meters,
+    /// It takes the place of the rate's own bucket.
+    #[serde(skip)]
+    pub allowance: Option<Allowance>,
 }
 
 impl PoolConfig {
@@ -156,6 +161,7 @@ pub(super) struct PoolTable {
     failover: Option<Spanned<bool>>,
     rate_limit: Option<Spanned<i64>>,
     rate_burst: Option<Spanned<i64>>,
+    rate_scope: Option<Spanned<Scope>>,
     username: Option<Spanned<String>>,
     password: Option<Spanned<SecretSource>>,
     tls: Option<Spanned<TlsKey>>,
@@ -204,6 +210,8 @@ impl PoolTable {
             rate: reading.rate(&self.rate_limit, &self.rate_burst)?,
             ..defaults
         };
+        config.allowance =
+            reading.allowance(&self.rate_scope, config.rate, format!("pool/{}", config.name))?;
         let implied = self.groups.as_ref().map(|_| PoolKind::Sharded);
         config.kind =
             self.kind.or(implied).or(self.primary_name.as_ref().map(|_| PoolKind::Sentinel));

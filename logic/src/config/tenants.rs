@@ -39,6 +39,7 @@ pub(super) struct TenantTable {
     scripts: Option<Spanned<ScriptsKey>>,
     rate_limit: Option<Spanned<i64>>,
     rate_burst: Option<Spanned<i64>>,
+    rate_scope: Option<Spanned<super::leases::Scope>>,
     byte_limit: Option<Size>,
     byte_burst: Option<Spanned<Size>>,
     max_connections: Option<Spanned<i64>>,
@@ -182,6 +183,11 @@ impl TenantTable {
         Ok(Tenant {
             name: name.get_ref().clone(),
             keys: reading.key_hashes(&self.password)?,
+            allowance: reading.allowance(
+                &self.rate_scope,
+                reading.rate(&self.rate_limit, &self.rate_burst)?,
+                format!("tenant/{}", name.get_ref()),
+            )?,
             commands_rate: reading.rate(&self.rate_limit, &self.rate_burst)?,
             bytes_rate: self.bytes_rate(reading)?,
             max_connections: reading.count(&self.max_connections, 1..=1 << 24, usize::MAX)? as u64,

@@ -101,6 +101,7 @@ pub fn handle(cx: &mut Context, clients: &mut Clients, conn: ConnId, ticket: Tic
             }
         }
         (Errand::TrackerPing, None) => cx.cache.trackers.answered(place),
+        (Errand::Lease, _) => crate::leases::answered(cx, conn, ticket.number, reply),
         (Errand::Pull, _) => pull::answered(cx, clients, (conn, place), &ticket, Some(reply)),
         (Errand::Ignore | Errand::TrackerPing | Errand::EnterEpoch | Errand::FindOpened(_), _) => {}
     }

@@ -33,7 +33,11 @@ impl Rate {
         (1e9 / self.token_ns).round() as u64
     }
 
-    fn batch(self, workers: u32) -> u64 {
+    pub fn burst(self) -> u64 {
+        (self.burst_ns as f64 / self.token_ns).round() as u64
+    }
+
+    pub fn batch(self, workers: u32) -> u64 {
         let batch_ns = BATCH_NS.min(self.burst_ns / BATCHES_PER_BURST / u64::from(workers));
         ((batch_ns as f64 / self.token_ns) as u64).max(1)
     }

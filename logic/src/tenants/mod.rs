@@ -30,6 +30,8 @@ pub struct Tenant {
     /// Names its script user in a link's profile. It stays the same across reloads.
     pub script_user: Option<u64>,
     pub commands_rate: Option<Rate>,
+    /// It takes the place of that rate's own bucket.
+    pub allowance: Option<crate::leases::Allowance>,
     pub bytes_rate: Option<Rate>,
     pub max_connections: u64,
     pub max_key_size: usize,

@@ -29,7 +29,10 @@ fn each_kind_finds_its_keys_on_either_group() {
         other.pipeline(&[format!("RPUSH {queue} x"), format!("RPUSH {staying_queue} y")]),
         ["1", "1"]
     );
-    assert_eq!([blocked.read(), blocked_staying.read()].map(|it| it.items()[1].to_string()), ["x", "y"]);
+    assert_eq!(
+        [blocked.read(), blocked_staying.read()].map(|it| it.items()[1].to_string()),
+        ["x", "y"]
+    );
     let transaction = |key: &str| ["MULTI".into(), format!("INCR {key}"), "EXEC".into()];
     assert_eq!(watcher.pipeline(&transaction(&stays))[2], "[2]");
     assert_eq!(moved_watcher.pipeline(&transaction(&k2))[2], "nil");
@@ -39,7 +42,7 @@ fn each_kind_finds_its_keys_on_either_group() {
     wait_until("the other proxy's cache follows", || other.run(&format!("GET {k1}")) == "2");
     assert_eq!(client.pipeline(&[format!("DEL {k5}"), format!("EXISTS {k5}")]), ["1", "0"]);
     assert_eq!(client.run("DBSIZE"), "11");
-    assert!(client.run("FLUSHALL").text().starts_with("UNAVAILABLE slots are being moved"));
+    assert!(client.run("FLUSHALL").to_string().starts_with("-UNAVAILABLE slots are being moved"));
 
     // As after a MIGRATE that timed out, or a source that failed over: the target's copy counts.
     for key in [&tagged[1], &k6] {
@@ -53,7 +56,7 @@ fn each_kind_finds_its_keys_on_either_group() {
     assert_eq!(client.run(&format!("MGET {k0} {k6} {k5}")), "[1, newer, nil]");
     estate.assert_placed(|slot| slot < 8192);
     client.ok("FLUSHALL");
-    estate.proxies.iter().for_each(Proxy::assert_no_buffers);
+    estate.assert_no_buffers();
 }
 
 #[test]
@@ -79,12 +82,12 @@ fn logins_and_rights_are_those_of_the_configured_users() {
     let denials = |client: &mut Client| {
         let replies = client.pipeline(&[
             format!("LCS {key} {key}"),
-            format!("APPEND {key} \"\""),
+            format!("INCRBY {key} 0"),
             format!("LCS {key} {key}"),
         ]);
         assert!(
-            [0, 2].iter().all(|&at| replies[at].text().starts_with("NOPERM")
-                && replies[at].text().contains("lcs")),
+            [0, 2].iter().all(|&at| replies[at].to_string().starts_with("-NOPERM")
+                && replies[at].to_string().contains("lcs")),
             "{replies:?}"
         );
         assert!(script(client, "return redis.call('INCR', 'foreign')").is_error());
@@ -102,7 +105,7 @@ fn logins_and_rights_are_those_of_the_configured_users() {
     );
     estate.a.client().ok("ACL SETUSER proxy -append");
     let stays = format!("APPEND {} x", key_in(0, false));
-    wait_until("the copies follow", || client.run(&stays).text().starts_with("NOPERM"));
+    wait_until("the copies follow", || client.run(&stays).to_string().starts_with("-NOPERM"));
     let printed =
         manager.log() + &estate.proxies[0].log() + &format!("{:?}", estate.fleet.stored("jobs/"));
     assert!(!printed.contains("-secret"), "{printed}");

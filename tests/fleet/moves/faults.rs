@@ -39,7 +39,7 @@ fn the_manager_is_killed_etcd_dies_and_proxies_are_upgraded() {
     load.finish();
     estate.assert_placed(|_| false);
     assert_eq!(read_all(&mut estate.proxies[0].client()), before);
-    estate.proxies.iter().for_each(Proxy::assert_no_buffers);
+    estate.assert_no_buffers();
 }
 
 #[test]
@@ -68,7 +68,7 @@ fn a_proxy_that_is_frozen_past_its_lease_writes_nothing_to_the_old_owner() {
         wait_until("it has been refused", || {
             estate.a.client().run("INFO errorstats").text().contains("NOPERM")
         });
-        frozen.wait_for_log("layout is out of date");
+        wait_until_shut_out(frozen);
         estate.fleet.etcd.process.signal(Signal::SIGCONT);
         assert_eq!([late.read(), late.read()], ["3", "3"]);
         assert_eq!(blocked.read().items()[1], "x");
@@ -92,7 +92,7 @@ fn a_proxy_that_was_frozen_before_any_manager_ran_is_cut_off() {
     estate.fleet.etcd.process.signal(Signal::SIGSTOP);
     late.send(&format!("GET {key}"));
     frozen.process.signal(Signal::SIGCONT);
-    frozen.wait_for_log("layout is out of date");
+    wait_until_shut_out(frozen);
     estate.fleet.etcd.process.signal(Signal::SIGCONT);
     assert_eq!(late.read(), "2");
 }
@@ -116,4 +116,70 @@ fn a_server_that_restarts_serves_without_a_manager_and_sentinels_are_asked() {
     manager.process.kill();
     b.restart();
     assert_eq!(client.pipeline(&["GET 123456789", "GET 123456789"]), ["nil", "nil"]);
+}
+
+fn wait_until_shut_out(proxy: &Proxy) {
+    let nodes = || proxy.client().run("PROXY NODES").to_string();
+    wait_until("it knows that it is shut out", || nodes().contains("layout is out of date"));
+}
+
+/// As if the manager had died between its transaction on the source and its write to etcd.
+#[test]
+fn proxies_learn_from_the_source_that_a_move_has_begun() {
+    let estate = Estate::start("");
+    let (mut manager, key) = (estate.manager(), key_in(1, true));
+    let mut slow = estate.fleet.join(estate.fleet.proxy_builder().shell("etcd = { lease = '6s' }"));
+    let (load, mut client) = (estate.load(), estate.proxies[0].client());
+    assert_eq!(client.run(&format!("INCR {key}")), "1");
+    slow.process.signal(Signal::SIGSTOP);
+    estate.slots(&format!("move --range {HALF} --to b --no-wait"));
+    estate.wait_for_job("stage", "announced");
+    manager.process.kill();
+    let is_told = |proxy| estate.fleet.report_of(proxy)["epochs"]["main"] == 2;
+    wait_until("the move is announced", || estate.proxies.iter().all(is_told));
+    slow.process.kill();
+    slow.restart();
+    estate.a.client().pipeline(&[
+        "MULTI",
+        "ACL SETUSER respool:test:main:2:default resetkeys -ping -exec",
+        "ACL SETUSER respool:test:main:2+:default on nopass ~* &* +@all",
+        "EXEC",
+    ]);
+    assert_eq!(
+        [client.run(&format!("INCR {key}")), estate.b.client().run(&format!("GET {key}"))],
+        ["2", "2"]
+    );
+    load.assert_progress();
+
+    let _next = estate.manager();
+    estate.slots(&format!("move --range {HALF} --to b"));
+    load.finish();
+    estate.assert_placed(|slot| slot < 8192);
+}
+
+#[test]
+fn a_move_goes_on_after_both_its_primaries_are_replaced() {
+    let (mut a, mut b) = (Redis::start(), Redis::start());
+    let (next_a, next_b) = (a.start_replica(), b.start_replica());
+    let fleet = Fleet::start(&format!(
+        "[pools.main]\ntimeout = '30s'\ngroups = [\n{{ name = 'a', nodes = {:?}, slots = '0-16383' }},\n\
+         {{ name = 'b', nodes = {:?}, slots = '' }}]",
+        [a.address(), next_a.address()],
+        [b.address(), next_b.address()],
+    ));
+    let proxies = [(); 2].map(|()| fleet.proxy());
+    let estate = Estate { proxies, fleet, a: next_a, b: next_b };
+    let (_manager, mut client) = (estate.manager(), estate.proxies[0].client());
+    let before = fill(&mut client);
+    estate.begin_paused(HALF, "b");
+    assert_eq!(client.pipeline(&Vec::from_iter((0..100).map(|n| data(n).1))).len(), 100);
+    for (primary, replica) in [(&mut a, &estate.a), (&mut b, &estate.b)] {
+        replica.wait_until_in_step(primary);
+        primary.process.kill();
+        wait_until("the replica is promoted", || replica.info("role") == "master");
+    }
+    estate.slots("resume");
+    estate.slots(&format!("move --range {HALF} --to b"));
+    estate.assert_placed(|slot| slot < 8192);
+    assert_eq!(read_all(&mut client), before);
 }

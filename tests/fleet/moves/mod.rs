@@ -72,6 +72,12 @@ impl Estate {
         )
     }
 
+    /// But for the one in which the agent keeps what is wanted.
+    fn assert_no_buffers(&self) {
+        let has_none = |proxy: &Proxy| proxy.status()["held_buffers"] == 1;
+        wait_until("all buffers are released", || self.proxies.iter().all(has_none));
+    }
+
     /// Every key is on its slot's server and no other.
     #[track_caller]
     fn assert_placed(&self, is_on_b: impl Fn(u16) -> bool) {

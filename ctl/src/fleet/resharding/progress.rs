@@ -94,7 +94,7 @@ pub async fn wait(fleet: &Fleet, pool: &str, numbers: &[u64]) -> Result<BTreeMap
                 _ if !job.remark.is_empty() => job.remark.clone(),
                 Stage::Queued => "checking the servers".into(),
                 Stage::Copying => {
-                    format!("copying keys, {}0% done", job.keys_moved * 10 / all.max(1))
+                    format!("copying keys, {}% done", job.keys_moved * 10 / all.max(1) * 10)
                 }
                 _ => "telling the proxies".into(),
             };

@@ -249,11 +249,13 @@ fn check_rates(cx: &mut Context, tenant: &Tenant, request: &Request) -> Outcome 
     if bytes.is_some_and(|(rate, cell)| !rate.has_any(cell, cx.now_us)) {
         return Err("RATELIMITED the tenant is over its byte_limit".into());
     }
-    if let Some(rate) = tenant.commands_rate
-        && tenant
+    let is_within = |rate| match &tenant.allowance {
+        Some(allowance) => allowance.take(cx.shell, workers),
+        None => tenant
             .meter(cx.shell, Meter::Commands)
-            .is_some_and(|cell| !tenant.meters.take_command(rate, cell, cx.now_us, workers))
-    {
+            .is_none_or(|cell| tenant.meters.take_command(rate, cell, cx.now_us, workers)),
+    };
+    if !tenant.commands_rate.is_none_or(is_within) {
         return Err("RATELIMITED the tenant is over its rate_limit".into());
     }
     bytes.inspect(|&(rate, cell)| {
@@ -281,14 +283,14 @@ pub fn limit_pool(cx: &mut Context, command: &Command, stored: &Request) -> Outc
         Some(key) => cx.target_of(key),
     };
     let config = &cx.backends.pool(pool).config;
-    match config.rate.and_then(|rate| {
-        Some((rate, config.meters.get(cx.shell, "pool", &config.name, Meter::Commands)?))
-    }) {
-        Some((rate, cell))
-            if !config.meters.take_command(rate, cell, cx.now_us, cx.placement.workers) =>
-        {
-            Err("RATELIMITED the pool is over its rate_limit".into())
-        }
-        _ => Ok(()),
+    let workers = cx.placement.workers;
+    let is_within = |rate| match &config.allowance {
+        Some(allowance) => allowance.take(cx.shell, workers),
+        None => (config.meters.get(cx.shell, "pool", &config.name, Meter::Commands))
+            .is_none_or(|cell| config.meters.take_command(rate, cell, cx.now_us, workers)),
+    };
+    match config.rate.is_none_or(is_within) {
+        true => Ok(()),
+        false => Err("RATELIMITED the pool is over its rate_limit".into()),
     }
 }

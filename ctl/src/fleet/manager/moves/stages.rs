@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use respool_etcd::Guard;
 use respool_fleet::jobs::{Job, PACE, Pace, Stage};
-use respool_fleet::{Layout, Move, keys};
+use respool_fleet::{Layout, Move, Report, keys};
 use tokio::time::{sleep, timeout};
 
 use super::super::{Leader, log};
@@ -18,6 +18,7 @@ use crate::fleet::resharding::jobs;
 use crate::resp::Error;
 
 const RETRY_AFTER: Duration = Duration::from_millis(250);
+const ACKNOWLEDGE_WITHIN: Duration = Duration::from_secs(1);
 const REPORT_EVERY: Duration = Duration::from_millis(500);
 
 pub async fn run(leader: &Leader<'_>, pool: &str, lines: &Lines) {
@@ -104,12 +105,18 @@ async fn step(
             let (name, revision) =
                 (key.strip_prefix(keys::ROUTING).unwrap_or(&key), state.modified(&key));
             // One that has no config yet serves nobody.
-            let mut behind = state.proxies();
-            behind.retain(|_, it| {
+            let is_behind = |it: &Report| {
                 (it.revision != 0 || it.hostname.is_empty())
                     && it.routing.get(name) < Some(&revision)
-            });
-            if let Some(id) = behind.keys().next() {
+            };
+            let behind = |state: &State| state.proxies().into_iter().find(|(_, it)| is_behind(it));
+            let mut live = leader.live.clone();
+            let _ = timeout(
+                ACKNOWLEDGE_WITHIN,
+                live.until(|now| Ok(behind(now).is_none().then_some(()))),
+            )
+            .await;
+            if let Some((id, _)) = behind(&live.now()) {
                 bail!("waiting for proxy {id} to acknowledge it, or for its lease to end");
             }
             job.stage = Stage::Opening;
