@@ -11,6 +11,7 @@
 //! | `plugins` | longset and counter, beside Redis's sets and hashes |
 //! | `upgrade` | what an upgrade costs with many open connections |
 //! | `failover` | what clients see when a primary changes |
+//! | `fleet` | slot moves, and a shared rate limit |
 //! | `measure` | runs of redis-benchmark, and the CPU time that they take |
 //! | `machine` | the hardware, versions, CPU time and limits |
 //! | `background` | a thread that works until it is told to stop |
@@ -19,6 +20,7 @@
 mod background;
 mod failover;
 mod fairness;
+mod fleet;
 mod machine;
 mod measure;
 mod peers;
@@ -39,7 +41,7 @@ use clap::{Parser, ValueEnum};
 struct Cli {
     /// What to measure [default: everything]
     what: Vec<Benchmark>,
-    #[command(flatten, next_help_heading = "Options of all but upgrade and failover")]
+    #[command(flatten, next_help_heading = "Options of all but upgrade, failover and fleet")]
     rounds: measure::Rounds,
     #[command(flatten, next_help_heading = "Options of peers")]
     peers: peers::Options,
@@ -71,6 +73,8 @@ enum Benchmark {
     Upgrade,
     /// Errors and delay when a primary changes
     Failover,
+    /// Keys moved a second and latency while slots move, and a fleet-wide rate limit
+    Fleet,
 }
 
 fn main() -> Result<()> {
@@ -107,6 +111,9 @@ fn main() -> Result<()> {
     }
     if wanted(Benchmark::Failover) {
         failover::run(&cli.failover)?;
+    }
+    if wanted(Benchmark::Fleet) {
+        fleet::run()?;
     }
     Ok(())
 }
