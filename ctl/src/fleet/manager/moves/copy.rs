@@ -135,9 +135,8 @@ impl Copier {
                 let Some(page) =
                     self.walk.next_page().await.with_context(|| self.ends.0.clone())?
                 else {
-                    return Ok(
-                        ends(site, job).await? == self.ends || bail!("a primary has changed")
-                    );
+                    ensure!(ends(site, job).await? == self.ends, "a primary has changed");
+                    return Ok(true);
                 };
                 if self.walk.database() != database {
                     migrate = migrate_words(site, &self.ends.1, self.walk.database())?;
