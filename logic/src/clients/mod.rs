@@ -207,3 +207,26 @@ impl<'de> Deserialize<'de> for Clients {
         Ok(resumed)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::state;
+
+    #[test]
+    fn a_client_that_has_rested_is_not_decoded_at_a_swap() {
+        let (mut clients, conn) = (Clients::default(), ConnId(1 << 32 | 5));
+        clients
+            .table
+            .insert(conn, Box::new(Client::new(conn, Session::default())))
+            .queue
+            .push(Entry::default());
+        clients.set_to_park(conn, true);
+        let frozen = [(); 2].map(|()| {
+            clients.freeze_resting(&mut Links::default());
+            clients = state::decode(&state::encode(&clients)).unwrap();
+            clients.table.is_frozen(conn)
+        });
+        assert_eq!((frozen, clients.peek(conn).unwrap().queue.entries.len()), ([false, true], 1));
+    }
+}

@@ -37,6 +37,23 @@ fn simple_commands_allocate_nothing() {
 }
 
 #[test]
+fn a_lone_mget_is_one_request_for_each_plain_server() {
+    let servers = [Redis::start(), Redis::start()];
+    let [a, b] = servers.each_ref().map(Redis::address);
+    let groups = format!(
+        "[{{ nodes = ['{a}'], slots = '0-8191' }}, {{ nodes = ['{b}'], slots = '8192-16383' }}]"
+    );
+    let proxy = Proxy::builder().config(&format!("[pools.main]\ngroups = {groups}")).start();
+    let (mut client, keys) = (proxy.client(), String::from_iter((0..50).map(|n| format!(" k{n}"))));
+    // Until the links are up, it goes slot by slot.
+    wait_until("each server is asked once", || {
+        let before = servers.each_ref().map(|server| server.calls("mget") + 1);
+        assert_eq!(client.run(&format!("MGET{keys}")).items().len(), 50);
+        servers.each_ref().map(|server| server.calls("mget")) == before
+    });
+}
+
+#[test]
 fn an_idle_connection_keeps_no_buffer_after_a_large_value() {
     const CONNECTIONS: usize = 300;
     let redis = Redis::start();
