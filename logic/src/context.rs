@@ -15,6 +15,7 @@ use crate::flow::dispatch::Lanes;
 use crate::handlers::bundle;
 use crate::leases::Leases;
 use crate::metrics::Metrics;
+use crate::migration::Migrations;
 use crate::plugins::Plugins;
 use crate::protocol::request::{Request, RequestScanner};
 use crate::pubsub::Hub;
@@ -42,6 +43,7 @@ pub struct Context<'a, 's> {
     pub sampler: &'a mut Sampler,
     pub leases: &'a mut Leases,
     pub metrics: &'a mut Metrics,
+    pub migrations: &'a mut Migrations,
     pub scratch: &'a mut Scratch,
 }
 
@@ -87,10 +89,17 @@ impl<'a> Context<'a, '_> {
         self.routes.pools.iter().map(|&index| self.backends.configured[index])
     }
 
+    /// The new pool of a migration, once it has authority over some keys.
+    #[inline]
+    pub fn gaining_pool(&self) -> Option<PoolId> {
+        let migration = self.routes.migration.as_ref().filter(|it| it.stage.authority > 0)?;
+        Some(self.backends.configured[migration.to])
+    }
+
     /// Whether keys may be on different servers.
     #[inline]
     pub fn is_sharded(&self) -> bool {
-        self.routes.pools.len() > 1 || self.pool().is_sharded()
+        self.pool().is_sharded() || self.routes.pools.len() > 1 || self.gaining_pool().is_some()
     }
 
     #[inline(always)]

@@ -15,6 +15,7 @@
 //! | `metrics` | counts, timings and samples |
 //! | `clients` | sessions and reply queues |
 //! | `pubsub`, `scripts`, `tenants` | subscriptions, known scripts, and what tenants may do |
+//! | `migration` | the stages of a move to another pool, and the keys that it owes |
 //! | `cache` | hot reads, and the links that invalidate them |
 //! | `plugins` | the loaded plugins, and what they may ask for |
 //! | `backends` | pools, nodes, links, discovery |
@@ -37,6 +38,7 @@ mod http;
 mod intake;
 mod leases;
 mod metrics;
+mod migration;
 mod plugins;
 mod protocol;
 mod proxy;

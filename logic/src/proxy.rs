@@ -18,10 +18,11 @@ use crate::context::{Context, Scratch};
 use crate::fleet::{self, Agent};
 use crate::flow::{borrowing, replies, retry};
 use crate::handlers::tenancy::{login, revoke};
-use crate::handlers::{admin, client_list, subscriptions};
+use crate::handlers::{admin, client_list, migration, subscriptions};
 use crate::leases::{self, Leases};
 use crate::metrics::falcon::Push;
 use crate::metrics::{Metrics, process};
+use crate::migration::Migrations;
 use crate::plugins::Plugins;
 use crate::protocol::request::RequestScanner;
 use crate::pubsub::Hub;
@@ -65,6 +66,7 @@ struct Work {
     push: Push,
     agent: Agent,
     leases: Leases,
+    migrations: Migrations,
     clock: Clock,
 }
 
@@ -81,6 +83,8 @@ struct Clock {
     /// A reload has retired a pool or changed the routes, and the next `Started` must see to it.
     pools_changed: bool,
     routes_stamp: u64,
+    /// What that becomes when the migration is finished, which moves no key.
+    next_routes_stamp: u64,
     /// The tenants that the open connections were last checked against.
     tenant_stamps: ByteBuf,
 }
@@ -106,6 +110,8 @@ impl Logic for Proxy {
             Work { plugins: Plugins::start(loaded, &config, &mut commands)?, ..Work::default() };
         work.backends.configure(&config.pools);
         work.clock.routes_stamp = config.routes_stamp;
+        work.clock.next_routes_stamp = config.routes.next_stamp(&config.pools);
+        work.migrations = Migrations::of(&config);
         let script_users = config.tenants.iter().filter_map(|tenant| match &tenant.scripts {
             tenants::Scripts::AsUser(login) => Some((tenant.script_user?, login.clone())),
             _ => None,
@@ -139,14 +145,31 @@ impl Logic for Proxy {
         plugins.adopt(parked_plugins, &self.loaded_plugins, in_use);
         let routes_stamp =
             std::mem::replace(&mut self.work.clock.routes_stamp, fresh.clock.routes_stamp);
-        self.work.clock.pools_changed |= routes_stamp != fresh.clock.routes_stamp;
+        let next_stamp = std::mem::replace(
+            &mut self.work.clock.next_routes_stamp,
+            fresh.clock.next_routes_stamp,
+        );
+        self.work.clock.pools_changed |=
+            ![routes_stamp, next_stamp].contains(&fresh.clock.routes_stamp);
+        self.work.migrations.follow(fresh.migrations, &self.config)?;
         self.work.clock.pools_changed |= self.work.backends.configure(&self.config.pools);
         Ok(())
     }
 
     fn handle(&mut self, shell: &mut Shell<'_>, event: Event<'_>) -> usize {
-        let Work { clients, backends, cache, hub, plugins, sampler, push, agent, leases, clock } =
-            &mut self.work;
+        let Work {
+            clients,
+            backends,
+            cache,
+            hub,
+            plugins,
+            sampler,
+            push,
+            agent,
+            leases,
+            migrations,
+            clock,
+        } = &mut self.work;
         let cx = &mut Context {
             now_us: shell.now_us(),
             shell,
@@ -163,6 +186,7 @@ impl Logic for Proxy {
             hub,
             scripts: &mut self.scripts,
             metrics: &mut self.metrics,
+            migrations,
             scratch: &mut self.scratch,
         };
         if push.takes(cx, event) {
@@ -297,6 +321,7 @@ fn started(
             revoke::apply(cx, clients, &old);
         }
     }
+    migration::upkeep::reloaded(cx, clients);
     let pools_changed = std::mem::take(&mut clock.pools_changed);
     if pools_changed {
         leave_retired_pools(cx, clients);
@@ -341,6 +366,7 @@ fn tick(cx: &mut Context, clients: &mut Clients) {
     }
     cx.cache.tick(&cx.config.watched, cx.backends, cx.shell, cx.now_us);
     cache::counts::publish_sizes(cx);
+    migration::upkeep::tick(cx, clients);
     if cx.placement.worker == 0 {
         cx.sampler.poll(&cx.config.tenants, cx.backends, cx.shell, cx.now_us);
         process::poll(cx);

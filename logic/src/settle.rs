@@ -9,7 +9,7 @@ use crate::config::http::Protocol;
 use crate::context::Context;
 use crate::flow::{borrowing, dispatch};
 use crate::handlers::tenancy::login;
-use crate::handlers::{client_list, gather, plugin, subscriptions};
+use crate::handlers::{client_list, gather, migration, plugin, subscriptions};
 use crate::tenants::meters::Meter;
 use crate::{http, intake};
 
@@ -25,12 +25,15 @@ pub enum Ending {
 }
 
 pub fn settle(cx: &mut Context, clients: &mut Clients, conn: ConnId, stopping: bool) {
-    let Some(client) = clients.get_mut(conn) else { return };
+    let Some(client) = clients.get_mut(conn) else {
+        return migration::upkeep::settle_orphan(cx, clients, conn);
+    };
     cx.enter(client);
     let mut must_wait = client.alone && client_list::expire(cx, client);
     // A gather may go on with further parts.
     loop {
-        must_wait |= client.alone && plugin::is_pausing(cx, client);
+        must_wait |=
+            client.alone && (plugin::is_pausing(cx, client) || migration::is_pausing(cx, client));
         if client.clear_epoch != cx.backends.epoch && !client.queue.is_empty() {
             must_wait |= dispatch::pump(cx, client);
         }
@@ -124,6 +127,7 @@ pub fn end(cx: &mut Context, clients: &mut Clients, conn: ConnId, ending: Ending
         if client.session.protocol != Protocol::Resp {
             http::connections::close(cx, &mut client, &ending);
         }
+        migration::upkeep::adopt_write(cx, clients, &mut client);
         client.queue.release_all(cx.shell);
         client.walk.take().inspect(|walk| cx.shell.release(walk.names));
         client.transaction.take().inspect(|transaction| cx.shell.release(transaction.commands));

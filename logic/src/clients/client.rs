@@ -64,6 +64,9 @@ pub struct Client {
     /// The private links that it has borrowed, at most one per node.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub borrowed: Vec<(Place, ConnId)>,
+    /// It has no connection.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_orphan: bool,
     /// It is in the list to be settled at the end of the turn.
     #[serde(skip_serializing_if = "is_default")]
     pub touched: bool,

@@ -182,6 +182,8 @@ pub enum Gather {
     Describe,
     /// A step that has no parts, and waits for the `CAPTURED` entries before it.
     Plugin(PluginRun),
+    /// `request` has a migration's task, and in the end its reply.
+    Migration,
 }
 
 /// How far a plugin's command has come.

@@ -3,6 +3,7 @@
 pub mod client;
 pub mod entry;
 pub mod exchange;
+mod orphans;
 pub mod queue;
 pub mod session;
 
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::client::Client;
 use self::entry::Entry;
+use self::orphans::Orphans;
 use self::session::Session;
 use crate::backends::link::Links;
 use crate::conn_table::{ConnTable, Frozen};
@@ -32,22 +34,51 @@ pub struct Clients {
     pub touched: Vec<ConnId>,
     /// To be settled when the backends change or the clock ticks.
     pub waiting: Vec<ConnId>,
+    pub orphans: Orphans,
     spare_queues: Vec<VecDeque<Entry>>,
 }
 
 impl Clients {
     /// The client, if it is in memory. One with work in flight always is.
     pub fn peek(&self, conn: ConnId) -> Option<&Client> {
-        self.table.get(conn)
+        self.table.get(conn).or_else(|| self.orphans.get(conn))
     }
 
     /// The client, which will be settled at the end of the turn. `None` if it has gone.
     #[inline]
     pub fn touch(&mut self, shell: &mut Shell, conn: ConnId) -> Option<&mut Client> {
         if !self.table.get(conn).is_some_and(|client| client.touched) {
+            if self.orphans.get(conn).is_some() {
+                return self.touch_orphan(conn);
+            }
             self.first_touch(shell, conn)?;
         }
         self.table.get_mut(conn)
+    }
+
+    #[cold]
+    fn touch_orphan(&mut self, conn: ConnId) -> Option<&mut Client> {
+        let orphan = self.orphans.get_mut(conn)?;
+        if !std::mem::replace(&mut orphan.touched, true) {
+            self.touched.push(conn);
+        }
+        Some(orphan)
+    }
+
+    pub fn adopt(&mut self, mut orphan: Client) {
+        let conn = orphan.conn();
+        orphan.is_orphan = true;
+        self.orphans.insert(Box::new(orphan));
+        self.touch_orphan(conn);
+    }
+
+    /// Puts back an orphan that has been settled.
+    pub fn keep_orphan(&mut self, mut orphan: Box<Client>, must_wait: bool) {
+        orphan.touched = false;
+        if must_wait && !std::mem::replace(&mut orphan.waiting, true) {
+            self.waiting.push(orphan.conn());
+        }
+        self.orphans.insert(orphan);
     }
 
     fn first_touch(&mut self, shell: &mut Shell, conn: ConnId) -> Option<()> {
@@ -182,6 +213,8 @@ struct Parked<C, F, L> {
     frozen: F,
     touched: L,
     waiting: L,
+    #[serde(default)]
+    orphans: orphans::Parked,
 }
 
 impl Serialize for Clients {
@@ -189,15 +222,17 @@ impl Serialize for Clients {
         let clients =
             self.awake_with_work().into_iter().filter_map(|it| self.table.get(it)).collect();
         let (frozen, touched, waiting) = (self.table.frozen(), &self.touched, &self.waiting);
-        Parked { clients, frozen, touched, waiting }.serialize(serializer)
+        Parked { clients, frozen, touched, waiting, orphans: self.orphans.park() }
+            .serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Clients {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Parked::<Box<Client>, Frozen, _> { clients, frozen, touched, waiting } =
+        let Parked::<Box<Client>, Frozen, _> { clients, frozen, touched, waiting, orphans } =
             Parked::deserialize(deserializer)?;
-        let mut resumed = Self { touched, waiting, ..Self::default() };
+        let orphans = orphans.resume().map_err(serde::de::Error::custom)?;
+        let mut resumed = Self { touched, waiting, orphans, ..Self::default() };
         let table = ConnTable::resume(frozen, |conn| resumed.set_to_park(conn, true));
         resumed.table = table.map_err(serde::de::Error::custom)?;
         for client in clients {

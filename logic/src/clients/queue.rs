@@ -107,6 +107,12 @@ impl Queue {
         self.number_at(self.entries.len() - 1)
     }
 
+    /// Puts an entry that is not on a link ahead of all others, which keep their numbers.
+    pub fn push_front(&mut self, entry: Entry) {
+        (self.first, self.parts_done) = (self.first.wrapping_sub(1), 0);
+        self.entries.push_front(entry);
+    }
+
     /// Answers the command being taken in.
     #[inline]
     pub fn reply(&mut self, shell: &mut Shell, bytes: &[u8]) {

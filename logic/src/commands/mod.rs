@@ -162,6 +162,9 @@ pub enum Admin {
     /// LOAD and UNLOAD.
     Plugin,
     PluginList,
+    Migrations,
+    /// SCAN, COPY and COMPARE.
+    Migration,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

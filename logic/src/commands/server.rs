@@ -218,6 +218,8 @@ pub const COMMANDS: &[Command] = &[
     command("proxy|generations", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Generations)),
     command("proxy|nodes", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Nodes)),
     command("proxy|tenants", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Tenants)),
+    command("proxy|migrations", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Migrations)),
+    command("proxy|migration", -5, NO_KEYS, RISKY | ALONE).via(Admin(Act::Migration)),
     command("proxy|plugin", -3, NO_KEYS, RISKY | ALONE).via(Admin(Act::Plugin)),
     command("proxy|metrics", 2, NO_KEYS, RISKY | ALONE).via(Admin(Act::Metrics)),
     command("proxy|hotkeys", -2, NO_KEYS, RISKY | ALONE).via(Admin(Act::HotKeys)),

@@ -9,6 +9,7 @@ mod layout;
 mod leases;
 mod limits;
 pub mod metrics;
+mod migration;
 mod plugins;
 mod pools;
 mod routing;
@@ -30,6 +31,7 @@ pub use self::pools::{Login, PoolConfig, PoolKind, ReadFrom, Scheme};
 pub use self::routing::Routes;
 pub use self::secret::Secret;
 use self::secret::SecretSource;
+use crate::migration::NO_TENANT;
 use crate::tenants::Tenant;
 
 pub struct Config {
@@ -74,6 +76,7 @@ struct File {
     limits: limits::LimitsTable,
     #[serde(default)]
     metrics: metrics::MetricsTable,
+    migration: Option<migration::MigrationTable>,
     #[serde(default)]
     pools: BTreeMap<Spanned<String>, pools::PoolTable>,
     #[serde(default)]
@@ -140,6 +143,7 @@ impl Config {
             fleet_limits,
             limits,
             metrics,
+            migration,
             pools,
             plugins,
             routing,
@@ -175,12 +179,18 @@ impl Config {
         let routes = reading.routes(&routing.pool, &routing.routes, &checked)?;
         let mut tenants = tenants::check(&tenants, &checked, routes.as_ref(), reading)?;
         let routes = routes.or((!tenants.is_empty()).then(|| Routes::to_one(0)));
-        let routes = routes.ok_or_else(|| {
+        let mut routes = routes.ok_or_else(|| {
             format!(
                 "{}: with several pools, name the default one: pool = \"NAME\" in [routing]",
                 settings.origin
             )
         })?;
+        if let Some(table) = migration {
+            if !tenants.is_empty() {
+                return Err(table.error(reading, "with tenants, write [tenants.NAME.migration]"));
+            }
+            routes.migration = Some(table.check((NO_TENANT, &[]), &routes, &checked, reading)?);
+        }
         if let Some(cache) = cache.as_ref().filter(|_| !tenants.is_empty()) {
             return Err(
                 reading.error(cache, "with tenants, give each its own: cache = { keys = [...] }")

@@ -8,6 +8,7 @@ use respool_config::{Period, Size, Spanned};
 use serde::Deserialize;
 
 use super::cache::CacheTable;
+use super::migration::{self, MigrationTable};
 use super::secret::{Keys, SecretSource};
 use super::{Login, PoolConfig, Reading, Routes};
 use crate::tenants::compression::{Codec, Compression};
@@ -51,6 +52,7 @@ pub(super) struct TenantTable {
     quota: Option<Size>,
     compression: Option<CompressionTable>,
     cache: Option<CacheTable>,
+    migration: Option<MigrationTable>,
 }
 
 #[derive(Deserialize)]
@@ -92,6 +94,8 @@ pub(super) fn check(
         a == b || pools[a].addresses().any(|it| pools[b].addresses().any(|other| it == other))
     };
     for ((name, table), tenant) in tables.iter().zip(&tenants) {
+        migration::check_neighbours(tenant, &tenants, pools)
+            .map_err(|it| reading.error(name, it))?;
         let mut neighbours = tenants.iter().filter(|other| {
             let shares = |&a: &usize| other.routes.pools.iter().any(|&b| same_data(a, b));
             other.name != tenant.name && tenant.routes.pools.iter().any(shares)
@@ -154,11 +158,15 @@ impl TenantTable {
             Some(routes) if self.pool.is_none() && self.routes.is_empty() => Some(routes.clone()),
             _ => reading.routes(&self.pool, &self.routes, pools)?,
         };
-        let routes = routes
+        let mut routes = routes
             .ok_or_else(|| {
                 reading.error(name, "with several pools, the tenant needs pool = \"NAME\"")
             })?
             .under(&prefix);
+        if let Some(table) = &self.migration {
+            routes.migration =
+                Some(table.check((name.get_ref(), &prefix), &routes, pools, reading)?);
+        }
         let rules = Rules {
             commands: self.commands(reading)?,
             keys: reading.patterns(&self.keys, '~')?,
@@ -170,6 +178,10 @@ impl TenantTable {
         let networks: Vec<_> = allow_from.iter().map(IpNet::to_string).collect();
         let stamps = Stamps {
             place: stamp(&(&prefix, routes.stamp(pools))),
+            next_place: routes
+                .migration
+                .as_ref()
+                .map_or(0, |_| stamp(&(&prefix, routes.next_stamp(pools)))),
             rights: stamp(&(
                 &self.commands.as_deref().map(texts),
                 &rules.keys,

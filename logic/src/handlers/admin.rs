@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::errors::{self, Outcome};
 use super::tenancy::{login, report};
-use super::{forward, monitoring};
+use super::{forward, migration, monitoring};
 use crate::backends::replication;
 use crate::clients::entry::{Entry, Gather, Reply, State, mark};
 use crate::clients::{Client, Clients};
@@ -33,6 +33,13 @@ const HELP: &[&str] = &[
     "    List the backends, as this connection's worker sees them.",
     "PROXY TENANTS",
     "    List the tenants, with their usage and the ACL rule for their script user.",
+    "PROXY MIGRATIONS",
+    "    List the migrations between pools, with their stages and counts.",
+    "PROXY MIGRATION SCAN <tenant> AUTHORITY|COPY <cursor>",
+    "PROXY MIGRATION COPY|COMPARE <tenant> <key> [<key> ...]",
+    "    List, copy or compare a migration's keys, as respoolctl does.",
+    "PROXY MIGRATION VERIFIED <tenant> <percent>",
+    "    Let a reload raise authority this far, as respoolctl does once the pools are equal.",
     "PROXY METRICS",
     "    Return every metric, in Prometheus's text format.",
     "PROXY HOTKEYS [<count>]",
@@ -58,7 +65,10 @@ fn is_admin(cx: &mut Context, client: &Client) -> bool {
 /// Tools poll these, which would bury the rest of the audit log.
 fn only_reads(action: Admin) -> bool {
     use Admin::*;
-    matches!(action, Generations | Nodes | Tenants | PluginList | Metrics | HotKeys | BigKeys)
+    matches!(
+        action,
+        Generations | Nodes | Tenants | PluginList | Metrics | HotKeys | BigKeys | Migrations
+    )
 }
 
 pub fn run(
@@ -77,7 +87,12 @@ pub fn run(
         )
         .into());
     }
-    if !only_reads(action) {
+    if action == Admin::Migration {
+        // A backfill is a great many of these, so the audit log has only the start of each scan.
+        if request.arg_is(2, "verified") || request.arg_is(2, "scan") && request.arg(5) == b"0" {
+            audit::record(cx, client.conn(), "admin", json!({ "user": user, "command": name }));
+        }
+    } else if !only_reads(action) {
         audit::record(cx, client.conn(), "admin", json!({ "user": user, "command": name }));
     }
     let peer = cx.shell.conn_info(client.conn()).unwrap_or_default().peer;
@@ -107,8 +122,13 @@ pub fn run(
         Admin::Rollback => "rollback",
         Admin::Reload => "reload",
         Admin::Generations => "generations",
-        Admin::Nodes | Admin::Tenants => {
-            let rows = if action == Admin::Nodes { nodes(cx) } else { report::tenants(cx) };
+        Admin::Migration => return migration::admin::run(cx, client, request),
+        Admin::Nodes | Admin::Tenants | Admin::Migrations => {
+            let rows = match action {
+                Admin::Nodes => nodes(cx),
+                Admin::Tenants => report::tenants(cx),
+                _ => migration::admin::list(cx),
+            };
             let reply = encoded(|out| to_resp(&rows, client.resp3(), out));
             client.queue.reply(cx.shell, &reply);
             return Ok(());

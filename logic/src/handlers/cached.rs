@@ -57,6 +57,10 @@ pub fn serve(
         return None;
     }
     let target = cx.target_of(request.arg(1));
+    if cx.gaining_pool() == Some(target.0) {
+        // Nothing there reports changes to these keys.
+        return None;
+    }
     let is_moving = cx.backends.pool(target.0).is_moving(target.1);
     let owner = cx.backends.owner(target.0, target.1).filter(|_| !is_moving);
     let trusted = owner.is_some_and(|it| cx.cache.trackers.is_trusted(cx.backends, it, cx.now_us));

@@ -5,8 +5,8 @@ use respool_abi::Host;
 use super::errors::{Error, Outcome};
 use super::tenancy::walk;
 use super::{
-    admin, bundle, client_list, connection, info, keyspace, plugin, scripting, server_config,
-    split, subscriptions, tracking, transaction,
+    admin, bundle, client_list, connection, info, keyspace, migration, plugin, scripting,
+    server_config, split, subscriptions, tracking, transaction,
 };
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Gather, Reply, mark};
@@ -25,6 +25,13 @@ pub fn deliver_all(cx: &mut Context, client: &mut Client) -> bool {
     client.queue.deliver_ready(cx.shell);
     while let Some(mut entry) = client.queue.take_gather(cx.shell, &mut cx.scratch.parts) {
         let mut parts = std::mem::take(&mut cx.scratch.parts);
+        if matches!(entry.gather, Some(Gather::Migration))
+            && migration::goes_on(cx, client, &mut entry, &parts)
+        {
+            parts.drain(..).for_each(|part| cx.shell.release(part.reply));
+            cx.scratch.parts = parts;
+            return true;
+        }
         client.queue.silent = entry.has(mark::SILENT);
         let next = client.queue.number_at(client.queue.entries.len());
         cx.with_buffer(|cx, out| {
@@ -70,6 +77,10 @@ fn finish(
     if let Gather::Bundle { keys } = gather {
         return bundle::merge(cx, client, entry, keys, parts, out);
     }
+    if let Gather::Migration = gather {
+        out.extend_from_slice(cx.shell.buffer(entry.request));
+        return Ok(());
+    }
     let failure = failure(cx, parts);
     if let Gather::Split(merge) = gather {
         return failure.map(|()| split::merge(cx, merge, entry, parts, out));
@@ -81,7 +92,9 @@ fn finish(
     let first = replies.first().copied().unwrap_or_default();
     let request = || Frame(&context).items().filter_map(Frame::bytes).collect::<Vec<_>>();
     match gather {
-        Gather::Split(_) | Gather::Bundle { .. } | Gather::Pass => out.extend_from_slice(first.0),
+        Gather::Split(_) | Gather::Bundle { .. } | Gather::Migration | Gather::Pass => {
+            out.extend_from_slice(first.0)
+        }
         Gather::Walk => walk::advance(cx, client, failure, &replies, out)?,
         Gather::Shards(ShardMerge::AnySuccess) => {
             out.extend_from_slice(keyspace::any_success(&replies).0)
@@ -113,6 +126,9 @@ fn finish(
         Gather::Describe => plugin::listing::merge(cx, client.resp3(), &request(), first, out),
         Gather::Plugin(run) => plugin::advance(cx, client, run, &context, out)?,
         Gather::Tracking => tracking::started(cx, client, failure, out)?,
+    }
+    if cx.routes.migration.is_some() {
+        migration::hide_side_keys(gather, out);
     }
     Ok(())
 }

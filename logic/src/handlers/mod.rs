@@ -12,6 +12,7 @@ pub mod gather;
 mod info;
 mod keyspace;
 mod local;
+pub mod migration;
 mod monitoring;
 pub mod plugin;
 mod scripting;
@@ -110,7 +111,9 @@ fn starting_pool(cx: &Context, command: Option<&Command>, request: &Request) -> 
         }) => true,
         Some(_) => pool == cx.pool_id(),
     };
-    cx.pool_ids().find(|&pool| cx.backends.pool(pool).is_starting(cx.now_us) && is_needed(pool))
+    let is_awaited =
+        |&pool: &PoolId| cx.backends.pool(pool).is_starting(cx.now_us) && is_needed(pool);
+    cx.pool_ids().find(is_awaited).or_else(|| cx.gaining_pool().filter(is_awaited))
 }
 
 /// A request that the built-in table does not settle: the backend may know better.
@@ -170,6 +173,9 @@ fn run(cx: &mut Context, client: &mut Client, command: &Command, request: &Reque
     if client.session.is_subscribed() && !client.resp3() && !command.has(flags::WHILE_SUBSCRIBED) {
         return Err(errors::not_while_subscribed(&command.full_name(request)));
     }
+    if cx.routes.migration.is_some() {
+        migration::check(cx, client, command, request)?;
+    }
     match cx.tenant {
         Some(tenant) => tenancy::run(cx, tenant, client, command, request)?,
         None => serve(cx, client, command, request)?,
@@ -191,6 +197,11 @@ fn serve(cx: &mut Context, client: &mut Client, command: &Command, request: &Req
     tenancy::limit_pool(cx, command, request)?;
     if client.transaction.is_some() && !transaction::acts_at_once(command) {
         return transaction::enqueue(cx, client, command, request);
+    }
+    if cx.routes.migration.is_some()
+        && let Some(outcome) = migration::serve(cx, client, command, request)
+    {
+        return outcome;
     }
     match command.handler {
         Handler::Forward | Handler::Container if command.has(flags::DESCRIBES) => {

@@ -43,7 +43,7 @@ pub fn by_slot(
     if !(request.len() - 1).is_multiple_of(words_per_key) {
         return Err(errors::wrong_arity(command.name));
     }
-    if cx.routes.pools.len() > 1 {
+    if cx.routes.pools.len() > 1 || cx.gaining_pool().is_some() {
         let pool_of = |index| cx.target_of(request.arg(index)).0;
         command
             .keys

@@ -7,7 +7,7 @@ use respool_abi::Host;
 
 use super::errors::{self, CROSS_SLOT, Error, Outcome};
 use super::tenancy::{filters, ttl, walk};
-use super::{connection, forward, info, local, scripting, server_config, subscriptions};
+use super::{connection, forward, info, local, migration, scripting, server_config, subscriptions};
 use crate::clients::Client;
 use crate::clients::client::{Transaction, Watch};
 use crate::clients::entry::{Entry, Gather, mark};
@@ -169,11 +169,18 @@ pub fn exec(cx: &mut Context, client: &mut Client) -> Outcome {
         let asked_to = cx.backends.links.get(watch.link).filter(|_| watch.asked);
         asked_to.inspect(|link| entry.trouble().asked_to = Some(link.place.node));
     }
-    cx.with_buffer(|cx, wire| {
+    let is_sent = cx.with_buffer(|cx, wire| {
         write_transaction(cx, client, cx.shell.buffer(transaction.commands), &mut entry, wire);
+        if cx.routes.migration.is_some() {
+            let queued = cx.shell.buffer(transaction.commands).to_vec();
+            if migration::exec(cx, client, &entry, (&queued, transaction.edited), wire) {
+                return false;
+            }
+        }
         dispatch::submit(cx, client, entry, wire);
+        true
     });
-    if transaction.edited {
+    if is_sent && transaction.edited {
         let commands = cx.shell.buffer(transaction.commands).to_vec();
         forward::gather(cx, client, Gather::Exec, &commands);
     }

@@ -21,7 +21,12 @@ const MOST_KEYS_TRIED: u32 = 1 << 18;
 
 pub fn run(cx: &mut Context, client: &mut Client, request: &Request) -> Outcome {
     forward::check_all_pools(cx)?;
-    let shards = cx.shards().into_iter().map(|shard| key_on(cx, shard));
+    let mut shards = cx.shards();
+    if let Some(pool) = cx.gaining_pool() {
+        forward::check_reachable(cx, pool)?;
+        shards.extend(cx.backends.pool(pool).shards().iter().map(|shard| (pool, shard.slot)));
+    }
+    let shards = shards.into_iter().map(|shard| key_on(cx, shard));
     let keys: Vec<_> =
         shards.collect::<Option<_>>().ok_or("UNAVAILABLE a shard has no slot to write to")?;
     for (key, (pool, slot)) in keys {

@@ -88,6 +88,13 @@ impl Family {
         })
     }
 
+    /// The sum over all workers of the series with these values.
+    pub fn total(&self, cx: &mut Context, values: &[&str]) -> u64 {
+        let name = page::labels(self.labels.iter().copied().zip(values.iter().map(|it| cut(it))));
+        let mut table = table_of(cx, self.name);
+        table.all(cx.shell).iter().find(|it| it.name == name).map_or(0, |it| it.sum::<1>()[0])
+    }
+
     /// Sets this worker's part of every series to zero.
     pub fn clear(&self, cx: &mut Context) {
         let table = table_of(cx, self.name);

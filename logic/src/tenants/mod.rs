@@ -53,6 +53,8 @@ pub struct Tenant {
 #[serde(default)]
 pub struct Stamps {
     pub place: u64,
+    /// What `place` becomes when its migration is finished. Zero without one.
+    pub next_place: u64,
     pub rights: u64,
 }
 

@@ -105,7 +105,7 @@ fn run_stored(
     }
     super::serve(cx, client, command, request)?;
     filters::attach(cx, tenant, client, command, request);
-    if tenant.max_ttl_ms.is_some() {
+    if tenant.max_ttl_ms.is_some() && !super::migration::takes_as_write(cx, command, request) {
         ttl::follow_up(cx, tenant, client, command, request);
     }
     Ok(())

@@ -66,9 +66,12 @@ fn must_end(cx: &mut Context, tenant: &Tenant, client: &mut Client, old: Stamps)
     if !cx.shell.conn_info(client.conn()).is_some_and(|info| tenant.admits(&info.peer)) {
         return true;
     }
-    if old.place != tenant.stamps.place {
+    if ![old.place, old.next_place].contains(&tenant.stamps.place) {
         // A reply on its way would have the old prefix too.
         return has_standing_state(client) || !client.queue.is_empty();
+    }
+    if old.rights == tenant.stamps.rights {
+        return false;
     }
     client.transaction.iter_mut().for_each(|transaction| transaction.spoiled = true);
     // Its links would go on reporting keys that it may have lost.

@@ -1,0 +1,106 @@
+//! `migration verify`
+//!
+//! A key that is being written differs until its mirror arrives. So a difference counts only if it
+//! is still there at each further look, and the copy has not changed in between.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::{Value as Json, json};
+
+use super::job::{self, Difference, Job, Key, MOST_LISTED, Side};
+use crate::exit::Exit;
+use crate::output::Kind::Text;
+use crate::output::{self, Column, Format};
+use crate::text::printable;
+
+const PAUSES_MS: [u64; 4] = [20, 80, 300, 1000];
+/// Suspects are saved up, so that they share the pauses.
+const MOST_SUSPECTS: usize = 50_000;
+
+#[derive(Default)]
+struct Findings {
+    compared: usize,
+    different: usize,
+    repaired: usize,
+    /// They changed at every look, in both pools.
+    busy: usize,
+    listed: Vec<Json>,
+    suspects: BTreeMap<Key, Difference>,
+}
+
+impl Findings {
+    async fn judge(&mut self, job: &mut Job, repair: bool) -> Result<()> {
+        let mut suspects = std::mem::take(&mut self.suspects);
+        for pause_ms in PAUSES_MS {
+            if suspects.is_empty() {
+                return Ok(());
+            }
+            tokio::time::sleep(Duration::from_millis(pause_ms)).await;
+            let keys: Vec<_> = suspects.keys().cloned().collect();
+            let (lasting, changed): (Vec<_>, Vec<_>) = (job.compare(&keys).await?.into_iter())
+                .partition(|now| suspects.get(&now.key).is_some_and(|it| it.copy == now.copy));
+            self.busy += changed.len();
+            suspects = lasting.into_iter().map(|it| (it.key.clone(), it)).collect();
+        }
+        self.different += suspects.len();
+        let listed = suspects.values().take(MOST_LISTED - self.listed.len());
+        self.listed.extend(listed.map(|it| json!({ "key": printable(&it.key), "kind": it.kind })));
+        if repair {
+            self.repaired += job.copy(&Vec::from_iter(suspects.into_keys())).await?;
+        }
+        Ok(())
+    }
+}
+
+pub async fn run(job: &mut Job, repair: bool, format: Format) -> Result<Exit> {
+    let mut found = Findings::default();
+    for side in [Side::Authority, Side::Copy] {
+        let mut cursor = job::start();
+        while let Some(keys) = job.next_page(side, &mut cursor).await? {
+            let mut differences = job.compare(&keys).await?;
+            match side {
+                Side::Authority => found.compared += keys.len(),
+                Side::Copy => differences.retain(|it| it.kind == "extra"),
+            }
+            found.suspects.extend(differences.into_iter().map(|it| (it.key.clone(), it)));
+            if found.suspects.len() >= MOST_SUSPECTS {
+                found.judge(job, repair).await?;
+            }
+            let doing = if side == Side::Copy { "; looking for extra keys" } else { "" };
+            job.show(format!(
+                "{} keys compared, {} differ{doing}",
+                found.compared, found.different
+            ));
+        }
+    }
+    found.judge(job, repair).await?;
+    job.finish().await?;
+    let Findings { compared, different, repaired, busy, listed, .. } = found;
+    if format == Format::Json {
+        output::print_json(&json!({
+            "tenant": job.tenant,
+            "compared": compared,
+            "different": different,
+            "repaired": repaired,
+            "busy": busy,
+            "differences": listed,
+            "failures": job.failures,
+        }))?;
+    } else {
+        if !listed.is_empty() {
+            let columns = [Column("KEY", "key", Text), Column("DIFFERENCE", "kind", Text)];
+            output::print(&output::table(&columns, &listed))?;
+        }
+        job.report_failures();
+        output::print(&format!(
+            "{compared} keys compared: {different} differ, {repaired} repaired, {busy} being written\n"
+        ))?;
+    }
+    Ok(match () {
+        () if job.failed > 0 => Exit::Failed,
+        () if different > repaired => Exit::Attention,
+        () => Exit::Done,
+    })
+}

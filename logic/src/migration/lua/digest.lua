@@ -1,0 +1,36 @@
+-- KEYS: the key. ARGV: the most bytes, or 0. Returns a digest of the value that does not depend on
+-- its encoding, and the expiry.
+local key, low, high = KEYS[1], 0, 0
+local kind = redis.call('TYPE', key).ok
+if kind == 'none' then return { '', 0 } end
+if ARGV[1] ~= '0' and redis.call('MEMORY', 'USAGE', key) > tonumber(ARGV[1]) then
+  return { 'large', 0 }
+end
+local function add(name, value)
+  local hash = redis.sha1hex(#name .. ':' .. name .. value)
+  low = (low + tonumber(hash:sub(1, 7), 16) * 2 ^ 20 + tonumber(hash:sub(8, 12), 16)) % 2 ^ 48
+  high = (high + tonumber(hash:sub(13, 19), 16) * 2 ^ 20 + tonumber(hash:sub(20, 24), 16)) % 2 ^ 48
+end
+if kind == 'string' then
+  add('', redis.call('GET', key))
+elseif kind == 'list' then
+  for i, item in ipairs(redis.call('LRANGE', key, 0, -1)) do add(tostring(i), item) end
+elseif kind == 'set' then
+  for _, item in ipairs(redis.call('SMEMBERS', key)) do add(item, '') end
+elseif kind == 'hash' then
+  local items = redis.call('HGETALL', key)
+  for i = 1, #items, 2 do add(items[i], items[i + 1]) end
+elseif kind == 'zset' then
+  local items = redis.call('ZRANGE', key, 0, -1, 'WITHSCORES')
+  for i = 1, #items, 2 do add(items[i], string.format('%.17g', items[i + 1] + 0)) end
+elseif kind == 'stream' then
+  for _, entry in ipairs(redis.call('XRANGE', key, '-', '+')) do
+    add(entry[1], cmsgpack.pack(entry[2]))
+  end
+  for _, group in ipairs(redis.call('XINFO', 'GROUPS', key)) do
+    add('group ' .. group[2], group[6] .. ' ' .. group[8])
+  end
+else
+  add('', redis.call('DUMP', key):sub(1, -11))
+end
+return { string.format('%s %.0f %.0f', kind, low, high), redis.call('PEXPIRETIME', key) }

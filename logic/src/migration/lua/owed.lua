@@ -1,0 +1,1 @@
+return state.owed and 1 or 0

@@ -1,0 +1,94 @@
+//! What each kind of command does during a migration.
+
+use respool_tests::{Flavor, Proxy, Redis, slot_of, wait_until};
+
+use super::{assert_equal, between, count, ctl, set_stage, stage, try_rewrite};
+
+#[test]
+fn state_is_mirrored_and_reads_fall_back() {
+    let (old, new) = (Redis::start(), Redis::start());
+    let (mut source, mut copy) = (old.client(), new.client());
+    source.pipeline(&["SET n 41", "SADD s a b c d e f", "RPUSH l x", "SET cold v", "SET ttl v"]);
+    let config = between(&old, &new, "30s") + &stage(100, 100, false, 0);
+    let proxy = Proxy::builder().plugins(&["longset"]).config(&config).start();
+    let mut client = proxy.client();
+
+    assert_eq!(client.run("INCR n"), "42");
+    assert_eq!(copy.run("GET n"), "42");
+    client.run("SPOP s 3");
+    assert_eq!(copy.run("SORT s ALPHA").to_string(), source.run("SORT s ALPHA").to_string());
+    client.call(&["EVAL", "redis.call('SET', KEYS[1], 'v', 'PX', 900000)", "1", "lua"]);
+    assert_eq!(copy.run("PEXPIRETIME lua").integer(), source.run("PEXPIRETIME lua").integer());
+    client.ok("RENAME lua moon");
+    assert_eq!(copy.run("MGET lua moon"), "[nil, v]");
+    assert_eq!(client.run("LSADD longs 7"), "1");
+    assert_eq!(client.run("LSISMEMBER longs 7"), "1");
+    assert_eq!(copy.run("EXISTS longs"), "1");
+
+    let replies = client.pipeline(&["LLEN l", "GET n", "MGET n cold", "GET nowhere", "SCARD s"]);
+    assert_eq!(format!("{replies:?}"), "[:1, $42, *[$42, $v], $-1, :3]");
+    let counts = ["new_reads", "fallbacks", "mismatches"].map(|name| count(&mut client, name));
+    assert_eq!(counts, [2, 3, 2]);
+    wait_until("the misses are repaired", || count(&mut client, "pending") == 0);
+    assert_eq!(copy.run("EXISTS l cold"), "2");
+    copy.ok("SET n wrong");
+    wait_until("a sample finds the wrong copy", || {
+        client.pipeline(&["GET n"; 100]).iter().all(|reply| *reply == "42")
+    });
+
+    source.ok("SET respool:lock:a8wn:x 1");
+    assert_eq!(client.run("KEYS respool*"), "[]");
+    assert_eq!(client.run("SCAN 0 MATCH respool* COUNT 1000"), "[0, []]");
+    source.run("DEL respool:lock:a8wn:x");
+    for refused in ["FLUSHALL", "SELECT 1", "MOVE n 1", "COPY n m DB 1", "SWAPDB 0 1"] {
+        client.run(refused).assert_error(&["migration"]);
+    }
+    client.run("PROXY MIGRATION SCAN default COPY 9-1-0").assert_error(&["start again"]);
+    client.run("PROXY MIGRATION COPY nobody k").assert_error(&["no migration"]);
+
+    copy.pipeline(&["SET ghost v", "SADD s z", "SET ttl v EX 900", "DEL cold"]);
+    let (code, report) = ctl(&[&proxy], "", "verify --repair");
+    let kinds: Vec<_> =
+        report["differences"].as_array().unwrap().iter().map(|it| &it["kind"]).collect();
+    assert!(code == 0 && kinds == ["missing", "extra", "value", "expiry"], "{report}");
+    assert_equal(&[&proxy], "");
+    assert_eq!(copy.run("DBSIZE").integer(), source.run("DBSIZE").integer());
+    proxy.assert_no_buffers();
+}
+
+#[test]
+fn blocked_clients_and_transactions_follow_the_authority() {
+    // Redis cannot read Valkey's DUMP, so the way back is taken without it.
+    let (old, new) = (Redis::start(), Redis::start_with(Flavor::Valkey, &[]));
+    let config = between(&old, &new, "30s") + &stage(100, 0, true, 0);
+    let proxy = Proxy::builder().config(&config).start();
+    let [mut client, mut blocked, mut queued, mut watcher] = [(); 4].map(|()| proxy.client());
+    assert_eq!(client.run("BLPOP jobs 0.15"), "nil");
+    client.run("BLPOP jobs -1").assert_error(&["negative"]);
+    blocked.send("BLMOVE jobs {jobs}done LEFT LEFT 0");
+    queued.pipeline(&["MULTI", "INCR n"]);
+    watcher.pipeline(&["WATCH w", "MULTI", "SET w 1"]);
+    wait_until("it has blocked", || old.calls("blmove") > 0);
+
+    let unverified = try_rewrite(&proxy, "migration]\n", &stage(100, 0, true, 50)).unwrap_err();
+    assert!(unverified.contains("verify must pass"), "{unverified}");
+    assert_equal(&[&proxy], "");
+    set_stage(&proxy, &stage(100, 0, true, 50));
+    let key = |moved| (0..).map(|n| format!("k{n}")).find(|it| (slot_of(it) % 100 < 50) == moved);
+    let [here, there] = [false, true].map(|moved| key(moved).unwrap());
+    client.ok(&format!("MSET {here} 1 {there} 2"));
+    client.run(&format!("RENAME {here} {there}")).assert_error(&["CROSSSLOT"]);
+    assert_eq!(client.run(&format!("MGET {there} {here}")), "[2, 1]");
+
+    set_stage(&proxy, &stage(100, 0, true, 100));
+    client.run("RPUSH jobs a b");
+    assert_eq!(blocked.read(), "a");
+    assert_eq!(queued.pipeline(&["INCR n", "EXEC"])[1], "[1, 2]");
+    assert_eq!(watcher.run("EXEC"), "nil");
+    assert_eq!(watcher.pipeline(&["WATCH w", "MULTI", "SET w 2", "EXEC"])[3], "[OK]");
+    client.pipeline(&["HSET h a 1", "SADD s 1 x", "ZADD z 0.1 a -inf b", "EXPIRE z 900"]);
+    assert_eq!(old.client().run("LRANGE jobs 0 -1"), "[b]");
+    assert_eq!(count(&mut client, "mirror_failures"), 0);
+    assert_eq!(assert_equal(&[&proxy], "")["compared"], 9);
+    proxy.assert_no_buffers();
+}
