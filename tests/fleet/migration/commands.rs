@@ -92,3 +92,65 @@ fn blocked_clients_and_transactions_follow_the_authority() {
     assert_eq!(assert_equal(&[&proxy], "")["compared"], 9);
     proxy.assert_no_buffers();
 }
+
+#[test]
+fn a_tenants_rewrites_cache_and_subscribers_come_along() {
+    let (old, new) = (Redis::start(), Redis::start());
+    let pools = between(&old, &new, "30s").replace("[routing]\npool = \"old\"\n[migration]\n", "");
+    let config = format!(
+        "{pools}[limits]\nclient_output = \"1MiB\"\n[admin]\npassword = \"root\"\n\
+         [tenants.shop]\npassword = \"secret\"\nmax_ttl = \"1h\"\ncache = {{ keys = [\"*\"] }}\n\
+         compression = {{ codec = \"lz4\" }}\nprefix = \"s:\"\npool = \"old\"\n"
+    );
+    let proxy = Proxy::builder().config(&config).start();
+    let [mut client, mut subscriber, mut blocked] = [(); 3].map(|()| {
+        let mut client = proxy.client();
+        client.ok("AUTH shop secret");
+        client
+    });
+    let rewrite = |rest: &str| try_rewrite(&proxy, "prefix = \"s:\"\n", rest);
+    let table = |stage: String| format!("pool = \"old\"\n[tenants.shop.migration]\n{stage}");
+    subscriber.run("SUBSCRIBE news");
+    blocked.send("BLPOP jobs 0");
+    wait_until("it has blocked", || old.info("blocked_clients") == "1");
+    let neighbour = "[tenants.other]\npassword = \"x\"\nprefix = \"s:\"\npool = \"old\"\n\
+        sees_other_tenants = true";
+    let error = rewrite(&format!("{}{neighbour}", table(stage(100, 0, false, 0)))).unwrap_err();
+    assert!(error.contains("the same migration"), "{error}");
+    rewrite(&table(stage(100, 0, false, 0))).unwrap();
+    blocked.read().assert_error(&["UNCERTAIN", "migration"]);
+    blocked.send("BLPOP jobs 0");
+
+    // Too large to share a batch, and too large to be copied at all.
+    let noise = |bytes| (0..bytes).map(|_| fastrand::u8(..)).collect::<Vec<_>>();
+    client.call(&[b"MSET".as_slice(), b"a", &noise(400_000), b"b", &noise(400_000)]);
+    client.call(&[b"SET".as_slice(), b"huge", &noise(600_000)]);
+    let (code, report) = ctl(&[&proxy], "root", "backfill");
+    assert!(
+        code == 1 && report["copied"] == 2 && report["failures"][0]["key"] == "s:huge",
+        "{report}"
+    );
+    client.run("DEL huge");
+
+    let long = "x".repeat(1000);
+    for (round, (handover, authority)) in [(true, 0), (true, 100), (false, 100)].iter().enumerate()
+    {
+        rewrite(&table(stage(100, 100, *handover, *authority))).unwrap();
+        let value = format!("{long}{round}");
+        client.ok(&format!("SET text {value}"));
+        assert!(client.pipeline(&["GET text"; 3]).iter().all(|it| *it == value.as_str()));
+        assert_eq!(client.run("STRLEN text"), "1001");
+        client.run(&format!("HSET hash{round} a 1"));
+        assert!(new.client().run(&format!("TTL s:hash{round}")).integer() > 0);
+        assert_equal(&[&proxy], "root");
+    }
+    assert!(new.client().run("STRLEN s:text").integer() < 200);
+
+    rewrite("pool = \"new\"\n").unwrap();
+    client.run("RPUSH jobs last");
+    assert_eq!(blocked.read(), "[jobs, last]");
+    wait_until("it has moved", || new.client().run("PUBSUB NUMSUB s:news") == "[s:news, 1]");
+    client.run("PUBLISH news moved");
+    assert_eq!(subscriber.read(), "[message, news, moved]");
+    proxy.assert_no_buffers();
+}

@@ -159,7 +159,8 @@ fn from_twemproxy_to_a_cluster_and_back_and_there_again() {
     drop(old);
     load.assert_exact(&mut client);
     assert_eq!(client.run("EXPIRETIME rest:0"), "4000000000");
-    assert_eq!(client.run("KEYS rest:*").items().len(), RESTING_KEYS);
+    let resting: String = (0..RESTING_KEYS).map(|n| format!(" rest:{n}")).collect();
+    assert_eq!(client.run(&format!("EXISTS{resting}")).integer(), RESTING_KEYS as i64);
     proxies.iter().for_each(Proxy::assert_no_buffers);
 }
 
