@@ -43,6 +43,7 @@ pub struct Migrations {
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Change {
     Begun,
+    HandoverBegun,
     AuthorityMoved,
     /// The new pool has become the tenant's own.
     Finished,
@@ -90,6 +91,9 @@ impl Migrations {
                 (Some(before), _) if before.from != *pool => Change::Finished,
                 (Some(before), _) if before.authority != after.map_or(0, |it| it.authority) => {
                     Change::AuthorityMoved
+                }
+                (Some(before), Some(after)) if after.handover && !before.handover => {
+                    Change::HandoverBegun
                 }
                 _ => continue,
             };

@@ -103,7 +103,7 @@ fn a_tenants_rewrites_cache_and_subscribers_come_along() {
          compression = {{ codec = \"lz4\" }}\nprefix = \"s:\"\npool = \"old\"\n"
     );
     let proxy = Proxy::builder().config(&config).start();
-    let [mut client, mut subscriber, mut blocked] = [(); 3].map(|()| {
+    let [mut client, mut subscriber, mut blocked, mut idle, mut reader] = [(); 5].map(|()| {
         let mut client = proxy.client();
         client.ok("AUTH shop secret");
         client
@@ -112,13 +112,16 @@ fn a_tenants_rewrites_cache_and_subscribers_come_along() {
     let table = |stage: String| format!("pool = \"old\"\n[tenants.shop.migration]\n{stage}");
     subscriber.run("SUBSCRIBE news");
     blocked.send("BLPOP jobs 0");
-    wait_until("it has blocked", || old.info("blocked_clients") == "1");
+    idle.send("BLPOP never 0");
+    reader.send("XREAD BLOCK 0 STREAMS nothing $");
+    wait_until("they have blocked", || old.info("blocked_clients") == "3");
     let neighbour = "[tenants.other]\npassword = \"x\"\nprefix = \"s:\"\npool = \"old\"\n\
         sees_other_tenants = true";
     let error = rewrite(&format!("{}{neighbour}", table(stage(100, 0, false, 0)))).unwrap_err();
     assert!(error.contains("the same migration"), "{error}");
     rewrite(&table(stage(100, 0, false, 0))).unwrap();
-    blocked.read().assert_error(&["UNCERTAIN", "migration"]);
+    client.run("RPUSH jobs first");
+    assert_eq!(blocked.read(), "[jobs, first]");
     blocked.send("BLPOP jobs 0");
 
     // Too large to share a batch, and too large to be copied at all.
@@ -146,7 +149,9 @@ fn a_tenants_rewrites_cache_and_subscribers_come_along() {
     }
     assert!(new.client().run("STRLEN s:text").integer() < 200);
 
+    idle.read().assert_error(&["UNCERTAIN", "migration"]);
     rewrite("pool = \"new\"\n").unwrap();
+    reader.read().assert_error(&["UNAVAILABLE", "migration"]);
     client.run("RPUSH jobs last");
     assert_eq!(blocked.read(), "[jobs, last]");
     wait_until("it has moved", || new.client().run("PUBSUB NUMSUB s:news") == "[s:news, 1]");

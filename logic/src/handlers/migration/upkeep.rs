@@ -10,12 +10,12 @@ use super::copy::BATCH_KEYS;
 use super::plan::Plan;
 use super::task::{self, Task};
 use super::write::Write;
-use crate::clients::entry::{Gather, Reply, State, mark};
+use crate::clients::entry::{Entry, Gather, Reply, State, mark};
 use crate::clients::queue::Queue;
 use crate::clients::session::Session;
 use crate::clients::{Client, Clients};
 use crate::context::Context;
-use crate::flow::{borrowing, dispatch, replies};
+use crate::flow::{borrowing, dispatch, replies, retry};
 use crate::handlers::subscriptions;
 use crate::migration::{Change, NO_TENANT, counts};
 use crate::state;
@@ -133,19 +133,12 @@ pub fn reloaded(cx: &mut Context, clients: &mut Clients) {
         cx.enter(client);
         // What is in flight finishes before anything takes the new way.
         client.alone = true;
-        let entries = &client.queue.entries;
-        let is_sliced = entries.iter().any(|it| matches!(it.gather, Some(Gather::Migration)));
-        let blocked =
-            entries.iter().filter(|it| it.has(mark::BLOCKS) && !it.has(mark::STRICT) && !is_sliced);
-        stranded.extend(blocked.filter_map(|entry| match change {
-            Change::Begun if entry.has(mark::WRITES) => Some(entry.link),
-            Change::Finished if !cx.pool_ids().any(|pool| pool == entry.pool) => Some(entry.link),
-            _ => None,
-        }));
+        stranded.extend(follow_block(cx, client, change));
+        let moves_keys = matches!(change, Change::AuthorityMoved | Change::Finished);
         if change == Change::AuthorityMoved {
             client.watch.iter_mut().for_each(|watch| watch.broken = true);
         }
-        if let Some(transaction) = client.transaction.as_mut().filter(|_| change != Change::Begun) {
+        if let Some(transaction) = client.transaction.as_mut().filter(|_| moves_keys) {
             let keys = keys_in(cx, cx.shell.buffer(transaction.commands));
             transaction.target = keys.first().map(|key| cx.target_of(key));
             transaction.spoiled |=
@@ -155,20 +148,44 @@ pub fn reloaded(cx: &mut Context, clients: &mut Clients) {
             borrowing::invalidate(cx, client, borrowing::INVALIDATE_ALL);
         }
     }
-    for link in stranded {
-        // A link without tickets is no sign that its backend has failed.
-        let Some(tickets) =
-            cx.backends.links.get_mut(link).map(|it| std::mem::take(&mut it.tickets))
-        else {
-            continue;
-        };
-        let place = cx.backends.links.get(link).map(|it| it.place).unwrap_or_default();
-        let cause = "a migration has begun or ended while it was blocked";
-        replies::lose(cx, clients, link, cause);
-        tickets.iter().for_each(|it| crate::flow::retry::link_lost(cx, clients, place, it, cause));
-    }
+    stranded.into_iter().for_each(|link| cut(cx, clients, link));
     if changes.values().any(|&change| change == Change::Finished) {
         subscriptions::move_to_current_pools(cx, clients);
     }
     cx.cache.empty();
+}
+
+/// Sees to a command that is blocked, and not in slices. Returns its link if it cannot stay.
+fn follow_block(cx: &mut Context, client: &mut Client, change: Change) -> Option<ConnId> {
+    let entries = &mut client.queue.entries;
+    let is_task = |entry: &Entry| matches!(entry.gather, Some(Gather::Migration));
+    if entries.iter().find(|entry| !entry.has(mark::PART)).is_some_and(is_task) {
+        return None;
+    }
+    let entry = entries.iter_mut().find(|it| it.has(mark::BLOCKS) && !it.has(mark::STRICT))?;
+    match change {
+        Change::Begun if entry.has(mark::WRITES) => {
+            let keys = keys_in(cx, cx.shell.buffer(entry.request));
+            let silent = std::mem::replace(&mut client.queue.silent, true);
+            task::queue(cx, client, &Task::Write(Write::copy_of(keys)));
+            client.queue.silent = silent;
+            None
+        }
+        // It holds no lock, and could take an element from what is only a copy by then.
+        Change::HandoverBegun if entry.has(mark::WRITES) => Some(entry.link),
+        Change::Finished if !cx.pool_ids().any(|pool| pool == entry.pool) => {
+            entry.trouble().lost_links = u8::MAX;
+            Some(entry.link)
+        }
+        _ => None,
+    }
+}
+
+fn cut(cx: &mut Context, clients: &mut Clients, conn: ConnId) {
+    const CAUSE: &str = "it was blocked since an earlier stage of the migration";
+    let Some(link) = cx.backends.links.get_mut(conn) else { return };
+    // A link that is lost with tickets would count against its backend.
+    let (place, tickets) = (link.place, std::mem::take(&mut link.tickets));
+    replies::lose(cx, clients, conn, CAUSE);
+    tickets.iter().for_each(|ticket| retry::link_lost(cx, clients, place, ticket, CAUSE));
 }
