@@ -4,6 +4,7 @@ import * as api from "./api.js";
 import { askToChange, dismissChange, obstacle } from "./change.js";
 import { showCharts } from "./charts.js";
 import { find, html, render } from "./dom.js";
+import { showFleet } from "./fleet.js";
 import { health, notices } from "./health.js";
 import { PANELS } from "./panels.js";
 import { badge, empty } from "./widgets.js";
@@ -58,6 +59,7 @@ function show(view) {
   panels.classList.remove("stale");
   render(find("health", HTMLElement), view && health(chosen, view.pools));
   render(find("notices", HTMLElement), notices(chosen));
+  showFleet(view);
   showCharts(view?.series ?? null);
   const silent = !chosen.some(({ state }) => state === "up");
   for (const { id, draw, offline } of PANELS) {

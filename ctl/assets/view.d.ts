@@ -13,6 +13,47 @@ export interface View {
   big: { key: string; tenant: string; bytes: number; command: string; age_seconds: number }[];
   slow: { proxy: string; at: number; duration_us: number; command: string; client: string; client_name: string }[];
   generations: Generation[];
+  fleet: Fleet | null;
+  migrations: Migration[];
+}
+
+export interface Fleet {
+  name: string;
+  /** etcd is away, and this is the last that it said. */
+  stale: boolean;
+  config: { revision: number; at: number; by: string; note: string } | null;
+  rollout_by: string | null;
+  managers: string[];
+  leader: string | null;
+  proxies: { proxy: string; revision: number; on_trial: boolean; generation: number; version: string }[];
+  groups: { pool: string; group: string; slots: string; primary: string | null; nodes: string[] }[];
+  moves: Move[];
+  failovers: { at: number; pool: string; group: string; from: string; to: string; cause: string }[];
+  troubles: string[];
+}
+
+export interface Move {
+  pool: string;
+  slots: string;
+  from: string;
+  to: string;
+  stage: string;
+  paused: boolean;
+  keys_moved: number;
+  keys_expected: number;
+  remark: string;
+}
+
+export interface Migration {
+  tenant: string;
+  from: string;
+  to: string;
+  stage: string;
+  dual_writes: number;
+  switched_reads: number;
+  authority: number;
+  pending: number;
+  mismatches: number;
 }
 
 export interface Proxy {

@@ -1,12 +1,12 @@
 //! The command line.
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::json;
 
 use crate::commands::change::{self, Change, Pace};
 use crate::commands::{doctor, import, keygen, lists, migration, status, top};
-use crate::exit::Exit;
+use crate::exit::{BadUsage, Exit};
 use crate::output::{self, Format};
 use crate::proxies::Proxies;
 use crate::{dashboard, fleet, targets};
@@ -50,16 +50,24 @@ enum Command {
     Bigkeys(Count),
     /// List the latest slow commands
     Slowlog(Count),
-    /// Swap the logic, one proxy after the other
+    /// Swap the logic, one proxy after the other; in a fleet, a canary and then the rest
     Upgrade {
         /// The library, on each proxy's machine; if relative, in the first of its library_dirs
         /// [default: the configured file, read again]
         path: Option<String>,
         #[command(flatten)]
         pace: Pace,
+        #[command(flatten)]
+        options: fleet::upgrade::Options,
     },
     /// Return to the previous generation
-    Rollback(Pace),
+    Rollback {
+        #[command(flatten)]
+        pace: Pace,
+        /// For a fleet that runs several libraries: the one to leave; its start is enough
+        #[arg(long, value_name = "HEX")]
+        sha256: Option<String>,
+    },
     /// Have the proxies read their config again
     Reload(Pace),
     /// Load, unload or list plugins
@@ -117,7 +125,7 @@ struct Count {
 pub async fn run() -> Exit {
     let Cli { command, json, targets, fleet } = Cli::parse();
     let format = if json { Format::Json } else { Format::Tables };
-    dispatch(command, &targets, &fleet, format).await.unwrap_or_else(|error| {
+    dispatch(command, targets, &fleet, format).await.unwrap_or_else(|error| {
         let cause = format!("{error:#}");
         if json {
             let _ = output::print_json(&json!({ "error": cause }));
@@ -127,17 +135,52 @@ pub async fn run() -> Exit {
     })
 }
 
+impl Command {
+    /// Whether it talks to the proxies' listeners, in a fleet too.
+    fn needs_proxies(&self) -> bool {
+        use Command::*;
+        matches!(self, Status | Top(_) | Nodes | Tenants | Generations | Hotkeys(_) | Bigkeys(_))
+            || matches!(self, Slowlog(_) | Reload(_) | Plugin(_) | Migration(_) | Doctor)
+    }
+
+    /// A flag that would do nothing is a mistake.
+    fn misfit(&self, in_fleet: bool, names_proxies: bool) -> Option<&'static str> {
+        let (pace, has_fleet_flags) = match self {
+            Self::Upgrade { pace, options, .. } => (pace, options.are_given()),
+            Self::Rollback { pace, sha256 } => (pace, sha256.is_some()),
+            _ => return None,
+        };
+        let watches_rollback = pace.watch.is_some() && matches!(self, Self::Rollback { .. });
+        match in_fleet {
+            false if has_fleet_flags => Some("--sha256 and --canary need --etcd and --fleet"),
+            true if names_proxies => Some("give either --proxy, or --etcd and --fleet"),
+            true if pace.keep_going => Some("--keep-going is not for a fleet"),
+            true if watches_rollback => Some("--watch is not for a fleet's rollback"),
+            _ => None,
+        }
+    }
+}
+
 async fn dispatch(
     command: Command,
-    flags: &targets::Flags,
+    mut flags: targets::Flags,
     which_fleet: &fleet::Flags,
     format: Format,
 ) -> Result<Exit> {
-    let fleet = || which_fleet.open(flags.timeout);
+    let (in_fleet, timeout) = (which_fleet.are_given(), flags.timeout);
+    let fleet = || which_fleet.open(timeout);
+    if let Some(misfit) = command.misfit(in_fleet, flags.names_proxies()) {
+        return Err(anyhow!(misfit).context(BadUsage("bad flags")));
+    }
+    if in_fleet && command.needs_proxies() && !flags.names_proxies() {
+        flags.registered = Some(fleet::registered::addresses(&fleet()?.state().await?));
+    }
+    let flags = &flags;
     let proxies = || Proxies::named_by(flags);
     let list = async |list| lists::run(list, proxies()?, format).await;
     let change = async |change, pace| change::run(change, pace, proxies()?, format).await;
     match command {
+        Command::Status if in_fleet => fleet::status::run(fleet()?, proxies(), format).await,
         Command::Status => status::run(proxies()?, format).await,
         Command::Top(options) => top::run(options, proxies()?, format).await,
         Command::Nodes => list(lists::nodes()).await,
@@ -146,19 +189,27 @@ async fn dispatch(
         Command::Hotkeys(Count { count }) => list(lists::hot_keys(count)).await,
         Command::Bigkeys(Count { count }) => list(lists::big_keys(count)).await,
         Command::Slowlog(Count { count }) => list(lists::slow_log(count)).await,
-        Command::Upgrade { path, pace } => change(Change::Upgrade(path), pace).await,
-        Command::Rollback(pace) => change(Change::Rollback, pace).await,
+        Command::Upgrade { path, pace, options } if in_fleet => {
+            fleet::upgrade::run(fleet()?, path, options, pace.watch, timeout, format).await
+        }
+        Command::Rollback { sha256, .. } if in_fleet => {
+            fleet::upgrade::roll_back(fleet()?, sha256, timeout, format).await
+        }
+        Command::Upgrade { path, pace, .. } => change(Change::Upgrade(path), pace).await,
+        Command::Rollback { pace, .. } => change(Change::Rollback, pace).await,
         Command::Reload(pace) => change(Change::Reload, pace).await,
         Command::Plugin(Plugin::Load { path, pace }) => change(Change::Load(path), pace).await,
         Command::Plugin(Plugin::Unload { name, pace }) => change(Change::Unload(name), pace).await,
         Command::Plugin(Plugin::List) => list(lists::plugins()).await,
-        Command::Config(command) => fleet::config::run(command, fleet()?, format).await,
+        Command::Config(command) => fleet::config::run(command, fleet()?, timeout, format).await,
         Command::Resharding(command) => fleet::resharding::run(command, fleet()?, format).await,
         Command::Manager(options) => fleet::manager::run(options, fleet()?).await,
         Command::Migration(command) => migration::run(command, proxies()?, flags, format).await,
         Command::Doctor => doctor::run(flags, format).await,
         Command::Dashboard(options) => {
-            dashboard::run(options, flags.resolve()?).await.map(|()| Exit::Done)
+            dashboard::run(options, flags, in_fleet.then(fleet).transpose()?)
+                .await
+                .map(|()| Exit::Done)
         }
         Command::Import(source) => import::run(source, format),
         Command::Keygen => keygen::run(format),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::config_file::ConfigFile;
 use crate::exit::BadUsage;
@@ -44,9 +44,16 @@ pub struct Flags {
     /// The name in the proxies' certificates [default: each one's host]
     #[arg(long, value_name = "NAME", global = true)]
     tls_server_name: Option<String>,
+    /// A fleet's, which stand in for `--proxy`.
+    #[arg(skip)]
+    pub registered: Option<Vec<(String, Option<Address>)>>,
 }
 
 impl Flags {
+    pub fn names_proxies(&self) -> bool {
+        !self.proxies.is_empty()
+    }
+
     /// At least one proxy, and none twice.
     pub fn resolve(&self) -> Result<Vec<Target>> {
         let files = TlsFiles {
@@ -69,6 +76,16 @@ impl Flags {
 
     /// With whether they need TLS.
     fn addresses(&self) -> Result<(Vec<Address>, bool)> {
+        if let Some(registered) = &self.registered {
+            ensure!(!registered.is_empty(), "the fleet has no live proxy");
+            let address = |(id, address): &(String, Option<Address>)| {
+                let advice = "name the proxies with --proxy";
+                address
+                    .clone()
+                    .with_context(|| format!("{id} listens only on its own machine; {advice}"))
+            };
+            return Ok((registered.iter().map(address).collect::<Result<_>>()?, false));
+        }
         if self.proxies.is_empty() {
             let listener = self.config()?.unwrap_or_default().listener()?;
             return Ok((vec![listener.0], listener.1));
@@ -94,6 +111,14 @@ impl Flags {
             Some(password) => Ok(Some(password.into_encoded_bytes())),
             None => self.config()?.unwrap_or_default().admin_password(),
         }
+    }
+}
+
+pub fn period_or_zero(text: &str) -> Result<Duration, &'static str> {
+    if humantime::parse_duration(text) == Ok(Duration::ZERO) {
+        Ok(Duration::ZERO)
+    } else {
+        period(text)
     }
 }
 

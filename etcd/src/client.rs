@@ -120,13 +120,17 @@ impl Client {
                 Ok((answers.next().await?, answers))
             });
             let (error, may_repeat) = match outcome.await {
+                // The member is well, so watches and other calls may go on where they are.
                 Err(Error::Refused(cause)) if is_stale_token(&cause) => {
+                    self.line.lock().await.channel.take_if(|current| current.is_same(&channel));
                     (Error::Refused(cause), true)
                 }
-                Err(error @ Error::Unreachable(_)) => (error, repeatable),
+                Err(error @ Error::Unreachable(_)) => {
+                    self.give_up(&channel).await;
+                    (error, repeatable)
+                }
                 other => return other,
             };
-            self.give_up(&channel).await;
             if !may_repeat || tries_left == 0 {
                 return Err(error);
             }

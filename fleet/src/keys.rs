@@ -26,6 +26,10 @@ pub fn state(fleet: &str) -> String {
     format!("/respool/{fleet}/state/")
 }
 
+pub fn revision(fleet: &str, number: u64) -> String {
+    format!("{}{number:010}", history(fleet))
+}
+
 /// Followed by a revision's number, in ten digits.
 pub fn history(fleet: &str) -> String {
     format!("/respool/{fleet}/history/")

@@ -33,21 +33,20 @@ pub struct Order {
 #[serde(tag = "action", rename_all = "snake_case")]
 pub enum Action {
     /// Say whether this config would be accepted.
-    Check {
-        config: Revision,
-    },
+    Check { config: Revision },
     /// Run this config for as long as the order stands.
-    Try {
-        config: Revision,
-    },
+    Try { config: Revision },
     Upgrade {
         path: String,
         sha256: String,
+        /// Roll back this long after the order has ceased to stand, unless `Keep` comes first.
+        #[serde(default)]
+        probation_ms: Option<u64>,
     },
+    /// End the probation of the library with this hash.
+    Keep { sha256: String },
     /// Leave the library with this hash, if it is running.
-    Rollback {
-        sha256: String,
-    },
+    Rollback { sha256: String },
     /// Only report traffic.
     Watch,
     /// From a later version.

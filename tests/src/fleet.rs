@@ -90,7 +90,7 @@ impl Fleet {
     #[track_caller]
     pub fn apply(&self, config: &str) {
         self.write("fleet.toml", config);
-        self.ctl(&["config", "apply", "fleet.toml"]);
+        self.ctl(&["config", "apply", "fleet.toml", "--watch", "0s", "--force"]);
     }
 
     pub fn proxy_builder(&self) -> ProxyBuilder {

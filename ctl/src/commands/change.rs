@@ -15,7 +15,7 @@ use crate::output::Kind::{Count, Hash, Microseconds, Text};
 use crate::output::{self, Column, Format};
 use crate::proxies::{self, Answer, Proxies};
 use crate::resp::{Connection, Error, Value};
-use crate::targets::period;
+use crate::targets::period_or_zero;
 use crate::text::printable;
 
 const WATCH_STEP: Duration = Duration::from_millis(200);
@@ -40,11 +40,12 @@ pub enum Change {
 #[derive(clap::Args)]
 pub struct Pace {
     /// Watch each proxy for this long afterwards, and fail if it panics or goes away
-    #[arg(long, value_name = "TIME", value_parser = period)]
-    watch: Option<Duration>,
+    /// [default: 10s for a fleet's upgrade]
+    #[arg(long, value_name = "TIME", value_parser = period_or_zero)]
+    pub watch: Option<Duration>,
     /// Go on past proxies that fail or cannot be reached
     #[arg(long)]
-    keep_going: bool,
+    pub keep_going: bool,
 }
 
 /// What became of one proxy.
@@ -178,29 +179,34 @@ async fn watch(connection: &mut Connection, time: Duration, mut before: u64) -> 
 }
 
 fn report(change: &Change, steps: &[Step], format: Format) -> Result<()> {
+    let one = |step: &Step| {
+        let mut row = json!({ "proxy": step.proxy, "outcome": step.outcome() });
+        if let Some(reply) = &step.reply {
+            row["result"] = reply.clone();
+        }
+        if let Some(error) = &step.error {
+            row["error"] = error.to_string().into();
+        }
+        row
+    };
+    let swaps = matches!(change, Change::Upgrade(_) | Change::Rollback);
+    report_rows(&Vec::from_iter(steps.iter().map(one)), swaps, format)
+}
+
+/// Each has `proxy` and `outcome`, and perhaps `result` and `error`.
+pub fn report_rows(rows: &[Json], swaps: bool, format: Format) -> Result<()> {
     if format == Format::Json {
-        let one = |step: &Step| {
-            let mut row = json!({ "proxy": step.proxy, "outcome": step.outcome() });
-            if let Some(reply) = &step.reply {
-                row["result"] = reply.clone();
-            }
-            if let Some(error) = &step.error {
-                row["error"] = error.to_string().into();
-            }
-            row
-        };
-        output::print_json(&steps.iter().map(one).collect())?;
+        output::print_json(&rows.into())?;
     } else {
-        let row = |step: &Step| {
-            let reply = step.reply.clone().unwrap_or_else(|| json!({}));
-            with(with(reply, "proxy", step.proxy.as_str()), "outcome", step.outcome())
+        let flat = |row: &Json| {
+            let reply = row.get("result").cloned().unwrap_or_else(|| json!({}));
+            with(with(reply, "proxy", row["proxy"].clone()), "outcome", row["outcome"].clone())
         };
-        let swaps = matches!(change, Change::Upgrade(_) | Change::Rollback);
         let columns = if swaps { &COLUMNS[..] } else { &COLUMNS[..2] };
-        output::print(&output::table(columns, &steps.iter().map(row).collect::<Vec<_>>()))?;
+        output::print(&output::table(columns, &Vec::from_iter(rows.iter().map(flat))))?;
     }
-    for step in steps {
-        let (proxy, Some(reply)) = (&step.proxy, &step.reply) else { continue };
+    for row in rows {
+        let (proxy, reply) = (row["proxy"].as_str().unwrap_or_default(), &row["result"]);
         if let Some(warning) = reply["warning"].as_str() {
             output::remark("warning", format!("{proxy}: {warning}"));
         }

@@ -4,6 +4,7 @@ use anyhow::Result;
 use serde_json::{Value as Json, json};
 
 use super::lists::{self, PROXY, with};
+use super::migrations;
 use crate::exit::Exit;
 use crate::output::Kind::{Bytes, Count, Hash, Seconds, Text};
 use crate::output::{self, Column, Format};
@@ -35,9 +36,10 @@ pub async fn info(connection: &mut Connection) -> Result<Json, Error> {
     Ok(connection.call(&["INFO", "proxy"]).await?.info().into_iter().map(typed).collect())
 }
 
-/// The fields of `INFO proxy`, and `nodes`.
+/// The fields of `INFO proxy`, `nodes` and `migrations`.
 pub async fn fetch(mut connection: Connection) -> Result<Json, Error> {
     let info = info(&mut connection).await?;
+    let info = with(info, "migrations", migrations::fetch(&mut connection).await?);
     Ok(with(info, "nodes", lists::nodes().fetch(&mut connection).await?))
 }
 
@@ -82,7 +84,13 @@ pub async fn run(mut proxies: Proxies, format: Format) -> Result<Exit> {
     } else if !rows.is_empty() {
         let remarks: String = remarks.iter().map(|remark| printable(remark) + "\n").collect();
         let gap = if remarks.is_empty() { "" } else { "\n" };
-        output::print(&format!("{}{gap}{remarks}", output::table(&COLUMNS, &rows)))?;
+        let mut tables = output::table(&COLUMNS, &rows);
+        let under_way = rows.iter().filter_map(|row| row["migrations"].as_array()).flatten();
+        let under_way = migrations::add_up(under_way.cloned());
+        if !under_way.is_empty() {
+            tables += &format!("\n{}", output::table(&migrations::COLUMNS, &under_way));
+        }
+        output::print(&format!("{tables}{gap}{remarks}"))?;
     }
     Ok(exit.max(proxies::report_failures(&answers)))
 }

@@ -45,8 +45,11 @@ impl FromRequestParts<Arc<Sessions>> for Admin {
 }
 
 impl Admin {
-    fn proxy(&self, id: usize) -> Result<&Arc<Watched>, Refusal> {
-        self.0.proxies.get(id).ok_or(Refusal::new(StatusCode::NOT_FOUND, "There is no such proxy."))
+    fn proxy(&self, id: usize) -> Result<Arc<Watched>, Refusal> {
+        self.0
+            .proxies()
+            .remove(&id)
+            .ok_or(Refusal::new(StatusCode::NOT_FOUND, "There is no such proxy."))
     }
 }
 
@@ -80,14 +83,23 @@ struct Scope {
     proxy: Option<usize>,
 }
 
-async fn show(admin: Admin, Path(scope): Path<Scope>) -> Answer {
+async fn show(
+    admin: Admin,
+    State(sessions): State<Arc<Sessions>>,
+    Path(scope): Path<Scope>,
+) -> Answer {
     let span = SPANS.iter().position(|span| span.seconds == scope.seconds);
     let span = span.ok_or(Refusal::new(StatusCode::NOT_FOUND, "There is no such time span."))?;
-    let chosen = match scope.proxy {
-        Some(id) => std::slice::from_ref(admin.proxy(id)?),
-        None => &admin.0.proxies,
+    admin.0.follow(&sessions.roster.targets());
+    let chosen = match scope.proxy.map(|id| admin.proxy(id)) {
+        Some(Ok(proxy)) => vec![proxy],
+        // One that has left its fleet gives way to all.
+        Some(Err(refusal)) if sessions.roster.pattern.is_none() => return Err(refusal),
+        _ => admin.0.proxies().into_values().collect(),
     };
-    Ok(Json(view::of(&admin.0, chosen, span)))
+    let mut view = view::of(&admin.0, &chosen, span);
+    view["fleet"] = sessions.roster.overview();
+    Ok(Json(view))
 }
 
 #[derive(Deserialize)]

@@ -22,6 +22,7 @@ const FILES: &[(&str, &str)] = files![
     "chart.js",
     "charts.js",
     "dom.js",
+    "fleet.js",
     "format.js",
     "health.js",
     "main.js",

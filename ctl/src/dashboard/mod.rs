@@ -5,6 +5,7 @@
 //! | `server` | the listener, and the bounds on connections |
 //! | `guard` | what every request must pass, and what every response carries |
 //! | `assets`, `api` | the page's files, and the calls that it makes |
+//! | `roster` | which proxies, and their fleet |
 //! | `sessions` | logins, checked by the proxies |
 //! | `monitor`, `poller` | what one password has seen of the proxies, and how it is read |
 //! | `history`, `tables` | the figures behind the charts and the tables |
@@ -16,6 +17,7 @@ mod guard;
 mod history;
 mod monitor;
 mod poller;
+mod roster;
 mod server;
 mod sessions;
 mod tables;
@@ -30,10 +32,10 @@ use axum::middleware::from_fn_with_state;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
+use self::roster::{MAX_PROXIES, Roster};
 use self::sessions::Sessions;
 use crate::resp::{Address, Target};
-
-const MAX_PROXIES: usize = 1000;
+use crate::{fleet::Fleet, targets};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -45,8 +47,13 @@ pub struct Options {
     allow_host: Vec<String>,
 }
 
-pub async fn run(options: Options, targets: Vec<Target>) -> Result<()> {
-    ensure!(targets.len() <= MAX_PROXIES, "a dashboard shows at most {MAX_PROXIES} proxies");
+pub async fn run(options: Options, flags: &targets::Flags, fleet: Option<Fleet>) -> Result<()> {
+    let mut roster = Roster { named: flags.resolve()?, ..Roster::default() };
+    if let Some(fleet) = fleet {
+        roster.fleet = Some((fleet.name.clone(), fleet.follow().await?));
+        roster.pattern = roster.named.first().cloned().filter(|_| !flags.names_proxies());
+    }
+    ensure!(roster.named.len() <= MAX_PROXIES, "a dashboard shows at most {MAX_PROXIES} proxies");
     let listener = TcpListener::bind(options.listen).await.with_context(|| {
         format!("cannot listen on {}; choose another address with --listen", options.listen)
     })?;
@@ -55,8 +62,7 @@ pub async fn run(options: Options, targets: Vec<Target>) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
 
     let is_private = address.ip().is_loopback() && options.allow_host.is_empty();
-    let needs_password = !is_private || !targets.iter().all(is_open_to_local_users);
-    let sessions = Arc::new(Sessions::new(targets, needs_password));
+    let sessions = Arc::new(Sessions::new(roster, !is_private));
     let hosts: Arc<[String]> = options.allow_host.into();
     let routes = api::routes(sessions.clone()).fallback(assets::serve);
     let routes = routes.layer(from_fn_with_state(hosts, guard::check));

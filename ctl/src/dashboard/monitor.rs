@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 use subtle::ConstantTimeEq;
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
 
 use super::history::{History, Load};
@@ -63,25 +63,57 @@ impl Clock {
 pub struct Monitor {
     pub password: Password,
     pub clock: Clock,
-    pub proxies: Vec<Arc<Watched>>,
+    polled: Mutex<Polled>,
+}
+
+#[derive(Default)]
+struct Polled {
+    /// By an id that is never used again.
+    proxies: BTreeMap<usize, (Arc<Watched>, AbortHandle)>,
+    next_id: usize,
     /// They stop when this is dropped.
-    _pollers: JoinSet<()>,
+    pollers: JoinSet<()>,
 }
 
 impl Monitor {
     pub fn start(targets: &[Target], password: Password) -> Self {
-        let watch = |target: &Target| {
-            let (target, password) = (target.clone(), password.clone());
-            Arc::new(Watched { target, password, seen: Mutex::default() })
-        };
-        let (clock, proxies) = (Clock::start(), targets.iter().map(watch).collect::<Vec<_>>());
-        let pollers = proxies.iter().map(|proxy| poller::run(proxy.clone(), clock)).collect();
-        Self { password, clock, proxies, _pollers: pollers }
+        let monitor = Self { password, clock: Clock::start(), polled: Mutex::default() };
+        monitor.follow(targets);
+        monitor
+    }
+
+    /// A fleet's proxies come and go.
+    pub fn follow(&self, targets: &[Target]) {
+        let Polled { proxies, next_id, pollers } = &mut *lock(&self.polled);
+        let has_left =
+            |it: &Watched| targets.iter().all(|target| target.address != it.target.address);
+        proxies
+            .extract_if(.., |_, (it, _)| has_left(it))
+            .for_each(|(_, (_, poller))| poller.abort());
+        while pollers.try_join_next().is_some() {}
+        for target in targets {
+            let is_new = proxies.values().all(|(it, _)| it.target.address != target.address);
+            if is_new && (!self.password.0.is_empty() || super::is_open_to_local_users(target)) {
+                let (target, password) = (target.clone(), self.password.clone());
+                let proxy = Arc::new(Watched { target, password, seen: Mutex::default() });
+                proxies.insert(
+                    *next_id,
+                    (proxy.clone(), pollers.spawn(poller::run(proxy, self.clock))),
+                );
+                *next_id += 1;
+            }
+        }
+    }
+
+    pub fn proxies(&self) -> BTreeMap<usize, Arc<Watched>> {
+        lock(&self.polled).proxies.iter().map(|(id, (proxy, _))| (*id, proxy.clone())).collect()
     }
 
     /// No proxy accepts the password any more.
     pub fn is_shut_out(&self) -> bool {
-        self.proxies.iter().all(|proxy| lock(&proxy.seen).state == State::Refused)
+        let proxies = self.proxies();
+        !proxies.is_empty()
+            && proxies.values().all(|proxy| lock(&proxy.seen).state == State::Refused)
     }
 }
 
@@ -116,5 +148,6 @@ pub struct Seen {
     pub info: BTreeMap<String, String>,
     pub latest: Option<Load>,
     pub tables: Tables,
+    pub migrations: Vec<serde_json::Value>,
     pub history: History,
 }

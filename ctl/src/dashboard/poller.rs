@@ -80,6 +80,7 @@ impl Poller {
         let info: BTreeMap<_, _> =
             info.into_iter().map(|(name, it)| (name, printable(it))).collect();
         let cause = asker.fault.unwrap_or_default();
+        let migrations = crate::commands::migrations::fetch(&mut connection).await?;
         self.link = Some((connection, opened));
 
         let seen = &mut *lock(&proxy.seen);
@@ -88,7 +89,7 @@ impl Poller {
             seen.history.mark(before.iter().flat_map(|before| standing.since(before, second)));
         }
         let mut tables = Tables::of(&proxy.target.to_string(), &replies);
-        seen.latest = None;
+        (seen.latest, seen.migrations) = (None, migrations);
         match metrics {
             Some(sample) => self.measure(sample.into(), second, seen, &mut tables),
             None => self.samples = None,

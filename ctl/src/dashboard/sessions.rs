@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::guard::Refusal;
 use super::lock;
 use super::monitor::{Monitor, Password};
+use super::roster::Roster;
 use crate::resp::{Error, Target};
 
 const MAX_SESSIONS: usize = 64;
@@ -24,7 +25,7 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 const QUEUE_TIME: Duration = Duration::from_secs(10);
 
 pub struct Sessions {
-    targets: Vec<Target>,
+    pub roster: Roster,
     /// Without one, the page would make admins of people whom the proxies do not.
     needs_password: bool,
     turn: Arc<Semaphore>,
@@ -49,13 +50,15 @@ impl Session {
 }
 
 impl Sessions {
-    pub fn new(targets: Vec<Target>, needs_password: bool) -> Self {
-        Self { targets, needs_password, turn: Semaphore::new(1).into(), open: Mutex::default() }
+    pub fn new(roster: Roster, needs_password: bool) -> Self {
+        Self { roster, needs_password, turn: Semaphore::new(1).into(), open: Mutex::default() }
     }
 
     /// Returns the new session's token.
     pub async fn open(&self, password: String) -> Result<String, Refusal> {
-        if password.is_empty() && self.needs_password {
+        let targets = self.roster.targets();
+        let is_open = !self.needs_password && targets.iter().all(super::is_open_to_local_users);
+        if password.is_empty() && !is_open {
             let cause = "A password is needed, unless the page and the proxies are all on plain \
                          loopback. Set one under [admin] in the proxies' config.";
             return Err(Refusal::new(StatusCode::UNAUTHORIZED, cause));
@@ -65,7 +68,7 @@ impl Sessions {
             return Err(Refusal::new(StatusCode::TOO_MANY_REQUESTS, cause));
         };
         let password = Password::new(password);
-        let (targets, tried) = (self.targets.clone(), password.clone());
+        let tried = password.clone();
         // In a task of its own, so that hanging up does not cut the pause short.
         let verdict = tokio::spawn(async move {
             let verdict = verify(targets, tried).await;
@@ -89,7 +92,7 @@ impl Sessions {
         let mut open = lock(&self.open);
         let monitor = match open.iter().find(|session| session.monitor.password.is(&password)) {
             Some(session) => session.monitor.clone(),
-            None => Monitor::start(&self.targets, password).into(),
+            None => Monitor::start(&self.roster.targets(), password).into(),
         };
         if open.len() >= MAX_SESSIONS {
             open.sort_by_key(|session| session.used);
@@ -132,7 +135,7 @@ async fn verify(targets: Vec<Target>, password: Password) -> Result<(), Refusal>
         let password = password.clone();
         attempts.spawn(async move { (password.log_in(&target).await.err(), target) });
     }
-    let (mut denial, mut outage) = (None, String::new());
+    let (mut denial, mut outage) = (None, "The fleet has no proxy that can be reached.".to_owned());
     while let Some(attempt) = attempts.join_next().await {
         match attempt.map_err(broken)? {
             (None, _) => return Ok(()),
@@ -161,7 +164,8 @@ mod tests {
     /// The tests never yield, so its pollers never run.
     fn sessions() -> Sessions {
         let address = Address::Unix("unused".into());
-        Sessions::new(vec![Target { address, tls: None, timeout: QUEUE_TIME }], true)
+        let named = vec![Target { address, tls: None, timeout: QUEUE_TIME }];
+        Sessions::new(Roster { named, ..Roster::default() }, true)
     }
 
     fn start(sessions: &Sessions, password: &str) -> String {

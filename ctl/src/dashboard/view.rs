@@ -9,6 +9,7 @@ use super::history::{Load, SPANS};
 use super::lock;
 use super::monitor::{Monitor, Watched};
 use super::tables::{Tables, micros};
+use crate::commands::migrations;
 
 const MAX_MARKS: usize = 200;
 
@@ -17,7 +18,9 @@ pub fn of(monitor: &Monitor, chosen: &[Arc<Watched>], span: usize) -> Json {
     let mut tables = Tables::default();
     chosen.iter().for_each(|proxy| tables.merge(&lock(&proxy.seen).tables));
     let mut view = tables.to_json();
-    view["proxies"] = monitor.proxies.iter().enumerate().map(|(id, it)| describe(id, it)).collect();
+    view["proxies"] = monitor.proxies().iter().map(|(id, it)| describe(*id, it)).collect();
+    let under_way = chosen.iter().flat_map(|proxy| lock(&proxy.seen).migrations.clone());
+    view["migrations"] = migrations::add_up(under_way).into();
     // Some proxies have yet to report the current second, and the sum would dip.
     view["series"] = series(chosen, span, monitor.clock.now().saturating_sub(1));
     view

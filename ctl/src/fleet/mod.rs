@@ -7,15 +7,26 @@
 //! | `pools` | the pools, with the manager's changes laid over the config |
 //! | `config` | `config apply`, `show`, `history` and `rollback` |
 //! | `resharding` | `slots`, `rebalance` and `group` |
+//! | `upgrade` | `upgrade` and `rollback` |
+//! | `rollout` | orders to the proxies, and the watch on a canary |
+//! | `status`, `overview` | the fleet at a glance |
+//! | `registered` | where its proxies are reached |
 //! | `manager` | the election, and the leader's duties |
 
 pub mod config;
 mod flags;
 pub mod manager;
+pub mod overview;
 pub mod pools;
+pub mod registered;
 pub mod resharding;
+mod rollout;
 mod state;
+pub mod status;
+pub mod upgrade;
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, anyhow};
@@ -40,7 +51,7 @@ pub struct Fleet {
 
 /// The fleet's state, kept current in the background. While etcd is away it stays as it was.
 #[derive(Clone)]
-pub struct Live(watch::Receiver<State>);
+pub struct Live(watch::Receiver<State>, Arc<AtomicBool>);
 
 /// A lease that is renewed in the background for as long as this lives.
 pub struct Session {
@@ -66,17 +77,21 @@ impl Fleet {
     pub async fn follow(&self) -> Result<Live> {
         let mut follower = self.etcd.follow(&self.key(""));
         let (sender, receiver) = watch::channel(State::new(follower.next().await?.clone())?);
+        let is_stale = Arc::new(AtomicBool::new(false));
+        let live = Live(receiver, is_stale.clone());
         tokio::spawn(async move {
-            let mut was_well = true;
             loop {
                 let next = tokio::select! {
                     next = follower.next() => next.cloned(),
                     () = sender.closed() => return,
                 };
                 match next.map_err(anyhow::Error::from).and_then(State::new) {
-                    Ok(state) => (_, was_well) = (sender.send(state), true),
+                    Ok(state) => {
+                        is_stale.store(false, Relaxed);
+                        sender.send_replace(state);
+                    }
                     Err(cause) => {
-                        if std::mem::take(&mut was_well) {
+                        if !is_stale.swap(true, Relaxed) {
                             output::remark("warning", format!("{cause:#}"));
                         }
                         sleep(RETRY_AFTER).await;
@@ -84,7 +99,7 @@ impl Fleet {
                 }
             }
         });
-        Ok(Live(receiver))
+        Ok(live)
     }
 
     pub async fn open_session(&self, time: Duration) -> Result<Session, Error> {
@@ -109,6 +124,10 @@ impl Fleet {
 impl Live {
     pub fn now(&self) -> State {
         self.0.borrow().clone()
+    }
+
+    pub fn is_stale(&self) -> bool {
+        self.1.load(Relaxed)
     }
 
     /// Waits for a state that this copy has not seen.
@@ -148,8 +167,11 @@ impl Drop for Session {
 /// Who is running this, for the history and the audit log.
 pub fn who() -> String {
     let user = ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|it| std::env::var(it).ok());
-    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    format!("{}@{}", user.as_deref().unwrap_or("someone"), host.trim())
+    format!("{}@{}", user.as_deref().unwrap_or("someone"), hostname())
+}
+
+fn hostname() -> String {
+    std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().into()
 }
 
 pub fn unix_seconds() -> u64 {

@@ -4,8 +4,10 @@
 //! | module | job |
 //! |---|---|
 //! | `wanted` | what etcd says, and the next step towards it |
+//! | `orders` | the steps of a rollout, and what came of the last one |
 //! | `report` | what the proxy says of itself |
 
+mod orders;
 mod report;
 mod wanted;
 
@@ -13,13 +15,14 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use respool_abi::{BufferId, Host, Level};
-use respool_fleet::{Outcome, Refused, keys};
+use respool_fleet::{Action, Refused, keys};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use self::wanted::{Step, Wanted};
-use crate::config::fleet::Fleet;
+use self::wanted::{Settled, Step, Wanted};
+use crate::config::fleet::{Applied, Fleet};
 use crate::context::Context;
+use crate::metrics::Family;
 
 /// The tokens of its questions. Each question has its own, so that an answer which was meant for an
 /// instance that has panicked is not taken for another's.
@@ -29,8 +32,12 @@ const IGNORED: u64 = TOKENS.start;
 /// What was refused is tried again, since a secret that it lacked may have been put in place.
 const RETRY_US: u64 = 10_000_000;
 const STATUS_EVERY_US: u64 = 250_000;
-/// It outlives a panic, so that an order for a library that panics is not carried out for ever.
-const OUTCOME_RECORD: &str = "~fleet/outcome";
+/// The generation before may have dropped the answer to its watch, so that is asked anew.
+const INHERITED_WATCH_US: u64 = 1_000_000;
+const SETTLED_RECORD: &str = "~fleet/settled";
+
+const REFUSING: Family =
+    Family::gauge("respool_fleet_refusing", &[], "1 if it refuses what its fleet has published.");
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -41,7 +48,7 @@ pub struct Agent {
     /// The shell's last answer to it, kept as it came so that a swap need not copy it.
     watched: BufferId,
     version: u64,
-    /// The one other question that is open.
+    /// The one change that the shell is making.
     question: Option<(u64, Question)>,
     /// At most a config, and the routing without it.
     refusals: Vec<Refusal>,
@@ -50,6 +57,11 @@ pub struct Agent {
     /// The shell's, as of this generation.
     #[serde(skip)]
     status: Option<Value>,
+    /// The token of the open question for it. Zero if there is none.
+    #[serde(skip)]
+    status_asked: u64,
+    #[serde(skip)]
+    watch_ends_us: u64,
     #[serde(skip)]
     status_due_us: u64,
     #[serde(skip)]
@@ -58,13 +70,12 @@ pub struct Agent {
 
 #[derive(Clone, Serialize, Deserialize)]
 enum Question {
-    Status,
-    /// `order` is zero unless the config is on trial.
     Configure {
         stamp: u64,
         revision: u64,
-        order: u64,
     },
+    /// With the order's id, like the next.
+    Trial(u64),
     Order(u64),
 }
 
@@ -81,7 +92,11 @@ impl Agent {
     /// For each tick and each answer. The first worker alone calls it.
     pub fn poll(&mut self, cx: &mut Context) {
         let Some(fleet) = &cx.config.fleet else { return };
-        if self.watch == 0 {
+        if self.watch_ends_us == 0 {
+            self.watch_ends_us = cx.now_us + INHERITED_WATCH_US;
+        }
+        if self.watch == 0 || cx.now_us >= self.watch_ends_us {
+            self.watch_ends_us = u64::MAX;
             let prefix = keys::state(&fleet.name) + keys::WANTED;
             self.watch =
                 self.ask(cx, "kv_watch", &json!({ "prefix": prefix, "after": self.version }));
@@ -92,8 +107,8 @@ impl Agent {
         if self.question.is_none() {
             self.take_step(cx, fleet);
         }
-        if self.question.is_none() && cx.now_us >= self.status_due_us {
-            self.question = Some((self.ask(cx, "status", &json!({})), Question::Status));
+        if self.status_asked == 0 && cx.now_us >= self.status_due_us {
+            self.status_asked = self.ask(cx, "status", &json!({}));
         }
         self.report(cx, fleet);
     }
@@ -108,6 +123,8 @@ impl Agent {
                 cx.shell.release(self.watched);
                 (self.watched, self.version, self.wanted) = (cx.shell.hold(bytes), version, None);
             }
+        } else if token == self.status_asked {
+            self.handle_status(cx, serde_json::from_slice(bytes).ok().filter(|_| ok));
         } else if let Some((_, question)) = self.question.take_if(|(asked, _)| *asked == token) {
             let answer = match ok {
                 true => Ok(serde_json::from_slice(bytes).unwrap_or_default()),
@@ -120,67 +137,106 @@ impl Agent {
         self.poll(cx);
     }
 
+    fn handle_status(&mut self, cx: &mut Context, status: Option<Value>) {
+        (self.status_asked, self.status_due_us) = (0, cx.now_us + STATUS_EVERY_US);
+        self.status = status;
+        let Some(status) = &self.status else { return };
+        // The answer has been given, to a generation that dropped it.
+        if status["changes_under_way"] == 0 {
+            self.question = None;
+        }
+        let Some(Ok(wanted)) = &self.wanted else { return };
+        let order = wanted.order_for(&report::id(status));
+        if let Some(request) = order.and_then(|order| orders::reprieve(order, status)) {
+            cx.shell.ask("confirm", IGNORED, request.to_string().as_bytes());
+        }
+    }
+
     fn answered(&mut self, cx: &mut Context, question: Question, answer: Result<Value, String>) {
-        match (question, answer) {
-            (Question::Status, answer) => {
-                (self.status, self.status_due_us) = (answer.ok(), cx.now_us + STATUS_EVERY_US);
+        match question {
+            Question::Trial(order) => orders::finish(cx, order, answer.map(Some)),
+            Question::Order(order) => {
+                (self.status, self.status_asked, self.status_due_us) = (None, 0, 0);
+                orders::finish(cx, order, answer.map(Some));
             }
-            (Question::Order(order), answer) => {
-                (self.status, self.status_due_us) = (None, 0);
-                finish_order(cx, order, answer.map(Some));
-            }
-            (Question::Configure { stamp, revision, order }, answer) => {
+            Question::Configure { stamp, revision } => {
                 self.refusals.retain(|refusal| refusal.stamp != stamp);
-                if let Err(cause) = answer.clone() {
+                if let Err(cause) = answer {
                     // Only the config and the routing that are wanted now can be asked for again.
                     self.refusals.retain(|it| (it.refused.revision == 0) != (revision == 0));
                     let (until_us, refused) = (cx.now_us + RETRY_US, Refused { revision, cause });
                     self.refusals.push(Refusal { stamp, until_us, refused });
-                }
-                if order != 0 {
-                    finish_order(cx, order, answer.map(Some));
                 }
             }
         }
     }
 
     fn take_step(&mut self, cx: &mut Context, fleet: &Fleet) {
-        let Some(Ok(wanted)) = &self.wanted else { return };
-        let order = self.status.as_ref().and_then(|status| {
-            let order = wanted.order_for(&report::id(status))?;
-            Some((order, status))
-        });
-        // A canary cannot tell that it is one before it knows its own name.
-        if self.status.is_none() && wanted.order.is_some() {
-            return;
-        }
-        let is_refused =
-            |stamp| self.refusals.iter().any(|it| it.stamp == stamp && cx.now_us < it.until_us);
-        let step = wanted.configure(&fleet.applied, order.map(|(order, _)| order), is_refused);
-        let step = step.or_else(|| {
-            let (order, status) = order?;
-            let is_new = last_outcome(cx).is_none_or(|last| last.order != order.id);
-            is_new.then(|| wanted.carry_out(order, status))
-        });
-        match step {
+        let running = &fleet.applied;
+        match self.next_step(cx, running) {
             None => {}
-            Some(Step::Finish(order, outcome)) => finish_order(cx, order, outcome.map(|()| None)),
+            Some(Step::Finish(order, outcome)) => orders::finish(cx, order, outcome.map(|()| None)),
             Some(Step::Ask(service, request, question)) => {
-                if let Question::Order(order) = question {
-                    let lost = "the logic failed before it had the shell's answer";
-                    finish_order(cx, order, Err(lost.into()));
+                match question {
+                    Question::Order(order) => {
+                        let lost =
+                            "its logic panicked or fell silent; see `respoolctl generations`";
+                        orders::finish(cx, order, Err(lost.into()));
+                    }
+                    Question::Trial(_) if !running.on_trial => {
+                        let settled =
+                            Settled { revision: running.revision, sha256: running.sha256.clone() };
+                        cx.shell.put_shared(
+                            SETTLED_RECORD,
+                            respool_fleet::encode(&settled).as_bytes(),
+                            None,
+                        );
+                    }
+                    _ => {}
                 }
+                // A status from before the question would say that nothing is under way.
+                self.status_asked = 0;
                 self.question = Some((self.ask(cx, service, &request), question));
             }
         }
     }
 
+    fn next_step(&self, cx: &mut Context, running: &Applied) -> Option<Step> {
+        let wanted = self.wanted.as_ref()?.as_ref().ok()?;
+        let order = match (&wanted.order, &self.status) {
+            (None, _) => None,
+            // A canary cannot tell that it is one before it knows its own name.
+            (Some(_), None) => return None,
+            (Some(_), Some(status)) => wanted.order_for(&report::id(status)).zip(Some(status)),
+        };
+        let outcome =
+            order.and_then(|(order, _)| orders::last_outcome(cx).filter(|it| it.order == order.id));
+        let has_failed = outcome.as_ref().is_some_and(|it| it.error.is_some());
+        let change =
+            match order.filter(|(it, _)| matches!(it.action, Action::Try { .. }) && !has_failed) {
+                Some((order, status)) if orders::is_cut_off(status) => {
+                    Some(Step::Finish(order.id, Err("it has lost etcd".into())))
+                }
+                Some((order, _)) => wanted.try_out(running, order.id),
+                None => {
+                    let now_us = cx.now_us;
+                    let read =
+                        || serde_json::from_slice(&cx.shell.get_shared(SETTLED_RECORD).bytes).ok();
+                    let is_refused = |stamp| {
+                        self.refusals.iter().any(|it| it.stamp == stamp && now_us < it.until_us)
+                    };
+                    wanted.configure(running, running.on_trial.then(read).flatten(), is_refused)
+                }
+            };
+        let new = order.filter(|_| outcome.is_none());
+        change.or_else(|| new.map(|(order, status)| orders::carry_out(wanted, order, status)))
+    }
+
     fn report(&mut self, cx: &mut Context, fleet: &Fleet) {
-        let is_changing = !matches!(self.question, None | Some((_, Question::Status)));
-        let Some(status) = self.status.as_ref().filter(|_| !is_changing) else { return };
+        let Some(status) = self.status.as_ref().filter(|_| self.question.is_none()) else { return };
         let id = report::id(status);
         let mut report = report::make(cx, fleet, status);
-        report.outcome = last_outcome(cx);
+        report.outcome = orders::last_outcome(cx);
         match &self.wanted {
             Some(Err(cause)) => {
                 report.refused = Some(Refused { revision: 0, cause: cause.clone() })
@@ -195,6 +251,7 @@ impl Agent {
             None => {}
         }
         if self.reported.as_ref() != Some(&report) {
+            REFUSING.with(cx, &[]).set(report.refused.is_some().into());
             let key = format!("{}{}{id}", keys::state(&fleet.name), keys::PROXIES);
             let put =
                 json!({ "key": key, "value": respool_fleet::encode(&report), "leased": true });
@@ -217,16 +274,4 @@ pub fn link_id(cx: &mut Context) -> u64 {
     let fresh = cx.placement.random_seed >> 12 | 1;
     let cell = cx.shell.cells("fleet/link_id", 1).first();
     cell.and_then(|cell| cell.compare_exchange(0, fresh, Relaxed, Relaxed).err()).unwrap_or(fresh)
-}
-
-fn last_outcome(cx: &mut Context) -> Option<Outcome> {
-    serde_json::from_slice(&cx.shell.get_shared(OUTCOME_RECORD).bytes).ok()
-}
-
-/// `None` means that there was nothing to do.
-fn finish_order(cx: &mut Context, order: u64, result: Result<Option<Value>, String>) {
-    let (changed, error) = (matches!(result, Ok(Some(_))), result.clone().err());
-    let outcome =
-        Outcome { order, changed, error, answer: result.ok().flatten().unwrap_or_default() };
-    cx.shell.put_shared(OUTCOME_RECORD, respool_fleet::encode(&outcome).as_bytes(), None);
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
 use respool_fleet::{Action, Order, Revision, decode, encode, keys};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
@@ -15,7 +15,7 @@ pub struct Wanted {
     config: Option<Candidate>,
     routing: BTreeMap<String, Stored>,
     pub order: Option<Order>,
-    /// The config of that order, if it has one.
+    /// The config of that order, if it is a trial.
     ordered: Option<Candidate>,
 }
 
@@ -23,6 +23,14 @@ pub struct Wanted {
 struct Candidate {
     config: Revision,
     applied: Applied,
+}
+
+/// The config that ran before a trial.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Settled {
+    pub revision: u64,
+    pub sha256: String,
 }
 
 pub enum Step {
@@ -48,6 +56,24 @@ fn stamp(applied: &Applied) -> u64 {
     foldhash::quality::FixedState::default().hash_one(all)
 }
 
+impl Candidate {
+    fn new(config: Revision, on_trial: bool, routing: &BTreeMap<String, Stored>) -> Self {
+        let sha256 = Sha256::digest(&config.text).iter().map(|it| format!("{it:02x}")).collect();
+        let applied =
+            Applied { revision: config.number, sha256, on_trial, routing: routing.clone() };
+        Self { config, applied }
+    }
+
+    fn has_text_of(&self, running: &Applied) -> bool {
+        (running.revision, &running.sha256) == (self.applied.revision, &self.applied.sha256)
+    }
+
+    fn step(&self, running: &Applied, question: Question) -> Step {
+        let config = (!self.has_text_of(running)).then_some(&self.config);
+        Step::Ask("configure", request(config, &self.applied), question)
+    }
+}
+
 impl Wanted {
     pub fn read(answer: &[u8]) -> Result<Self, String> {
         let answer: Answer<BTreeMap<String, Stored>> =
@@ -60,21 +86,13 @@ impl Wanted {
             .iter()
             .filter_map(|(key, it)| Some((key.strip_prefix(keys::ROUTING)?.to_owned(), it.clone())))
             .collect();
-        let candidate = |config: Revision, on_trial| {
-            let sha256 =
-                Sha256::digest(&config.text).iter().map(|it| format!("{it:02x}")).collect();
-            let applied =
-                Applied { revision: config.number, sha256, on_trial, routing: routing.clone() };
-            Candidate { config, applied }
-        };
+        let candidate = |config, on_trial| Candidate::new(config, on_trial, &routing);
         let config = value(keys::CONFIG).map(|json| decode(keys::CONFIG, json)).transpose()?;
         // An order that cannot be read must not keep the proxy from following the rest.
         let order: Option<Order> =
             value(keys::ORDER).and_then(|json| decode(keys::ORDER, json).ok());
         let ordered = match order.as_ref().map(|order| &order.action) {
-            Some(Action::Check { config } | Action::Try { config }) => {
-                Some(candidate(config.clone(), true))
-            }
+            Some(Action::Try { config }) => Some(candidate(config.clone(), true)),
             _ => None,
         };
         Ok(Self { config: config.map(|config| candidate(config, false)), routing, order, ordered })
@@ -84,38 +102,47 @@ impl Wanted {
         self.order.as_ref().filter(|order| order.proxies.iter().any(|named| named == id))
     }
 
-    /// A proxy that refuses the config still follows the routing, with the config that it has.
+    pub fn try_out(&self, running: &Applied, order: u64) -> Option<Step> {
+        let candidate = self.ordered.as_ref().filter(|it| it.applied != *running)?;
+        Some(candidate.step(running, Question::Trial(order)))
+    }
+
+    /// A proxy that refuses the config still follows the routing, with the config that it has, or
+    /// that it had before a trial.
     pub fn configure(
         &self,
         running: &Applied,
-        order: Option<&Order>,
+        settled: Option<Settled>,
         is_refused: impl Fn(u64) -> bool,
     ) -> Option<Step> {
-        let trial = order.filter(|order| matches!(order.action, Action::Try { .. }));
-        let trial = trial.and_then(|order| Some((self.ordered.as_ref()?, order.id)));
-        for (candidate, order) in trial.into_iter().chain(self.config.as_ref().map(|it| (it, 0))) {
-            let Candidate { config, applied } = candidate;
+        let lasting = match settled {
+            Some(Settled { revision, sha256 }) => {
+                Applied { revision, sha256, ..Applied::default() }
+            }
+            None => running.clone(),
+        };
+        if let Some(candidate @ Candidate { applied, .. }) = &self.config {
             if applied == running {
                 return None;
             }
-            if !is_refused(stamp(applied)) {
+            let is_way_back = running.on_trial && candidate.has_text_of(&lasting);
+            if !is_way_back && !is_refused(stamp(applied)) {
                 let question =
-                    Question::Configure { stamp: stamp(applied), revision: config.number, order };
-                let has_text =
-                    (running.revision, &running.sha256) == (applied.revision, &applied.sha256);
-                return Some(Step::Ask(
-                    "configure",
-                    request((!has_text).then_some(config), applied),
-                    question,
-                ));
+                    Question::Configure { stamp: stamp(applied), revision: applied.revision };
+                return Some(candidate.step(running, question));
             }
         }
-        let applied = self.with_routing(running);
         // An etcd that has lost its data wants nothing, and the proxy goes on as it is.
-        let is_due = self.config.is_some() && running.revision != 0 && applied != *running;
-        let question = Question::Configure { stamp: stamp(&applied), revision: 0, order: 0 };
-        (is_due && !is_refused(stamp(&applied)))
-            .then(|| Step::Ask("configure", request(None, &applied), question))
+        let applied = match self.config.is_some() && lasting.revision != 0 {
+            true => self.with_routing(&lasting),
+            false => Applied { routing: running.routing.clone(), ..lasting },
+        };
+        (applied != *running && !is_refused(stamp(&applied))).then(|| {
+            let mut request = request(None, &applied);
+            request["restore"] = running.on_trial.into();
+            let question = Question::Configure { stamp: stamp(&applied), revision: 0 };
+            Step::Ask("configure", request, question)
+        })
     }
 
     fn with_routing(&self, running: &Applied) -> Applied {
@@ -129,29 +156,12 @@ impl Wanted {
             && [published, Some(stamp(&self.with_routing(running)))].contains(&Some(refused))
     }
 
-    pub fn carry_out(&self, order: &Order, status: &Value) -> Step {
-        let runs = |sha256: &str| {
-            status["logic_sha256"].as_str().is_some_and(|it| it.eq_ignore_ascii_case(sha256))
-        };
-        let ask = |service, mut request: Value| {
-            request["by"] = format!("{}, through etcd", order.by).into();
-            Step::Ask(service, request, Question::Order(order.id))
-        };
-        match (&order.action, &self.ordered) {
-            (Action::Check { .. }, Some(Candidate { config, applied })) => {
-                let mut request = request(Some(config), applied);
-                request["check"] = true.into();
-                ask("configure", request)
-            }
-            (Action::Upgrade { path, sha256 }, _) if !runs(sha256) => {
-                ask("upgrade", json!({ "path": path, "sha256": sha256 }))
-            }
-            (Action::Rollback { sha256 }, _) if runs(sha256) => ask("rollback", json!({})),
-            (Action::Unknown, _) => {
-                Step::Finish(order.id, Err("this logic does not know the order".into()))
-            }
-            _ => Step::Finish(order.id, Ok(())),
-        }
+    /// The request that asks the shell whether it would accept this config.
+    pub fn check(&self, config: &Revision) -> Value {
+        let Candidate { applied, .. } = Candidate::new(config.clone(), true, &self.routing);
+        let mut request = request(Some(config), &applied);
+        request["check"] = true.into();
+        request
     }
 }
 
@@ -160,6 +170,7 @@ fn request(config: Option<&Revision>, applied: &Applied) -> Value {
     json!({
         "config": config.map(|config| (format!("revision {}", config.number), &config.text)),
         "notes": { NOTE: encode(applied) },
+        "shown": { "fleet_revision": applied.revision, "fleet_on_trial": applied.on_trial },
         "transient": applied.on_trial,
         "by": "etcd",
     })

@@ -74,6 +74,17 @@ pub fn write(cx: &mut Context, page: &mut Page) {
     ] {
         page.family(name, "gauge", help, value.map(|value| ("", value)));
     }
+    if let Some(fleet) = &cx.config.fleet {
+        let revision = Some((labels([("fleet", fleet.name.as_str())]), fleet.applied.revision));
+        page.family(
+            "respool_fleet_revision",
+            "gauge",
+            "The fleet's config that it runs.",
+            revision,
+        );
+        let leased = status["etcd_leased"].as_bool().map(|leased| ("", u64::from(leased)));
+        page.family("respool_etcd_up", "gauge", "1 if it holds its lease in etcd.", leased);
+    }
     let panics = field("logic_panics").map(|count| ("", count));
     page.family("respool_panics_total", "counter", "Panics in the logic.", panics);
 

@@ -28,6 +28,8 @@ pub struct Supplement {
     pub text: String,
     /// They reach the logic among its flags.
     pub notes: BTreeMap<String, String>,
+    /// Fields that `status` shows while it runs.
+    pub shown: serde_json::Map<String, serde_json::Value>,
 }
 
 impl Supplement {

@@ -39,12 +39,13 @@ pub struct DialTls {
 /// Turns a path of the config into one that may be read.
 type Locate<'a> = &'a dyn Fn(&Path) -> Result<PathBuf>;
 
+#[derive(Clone)]
 pub struct Profile {
     pub config: Arc<ClientConfig>,
     pub server_name: Option<ServerName<'static>>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Tls {
     listeners: Vec<Option<Arc<ServerConfig>>>,
     profiles: HashMap<String, Profile>,

@@ -37,6 +37,7 @@ pub struct Services {
 
 impl Services {
     pub async fn call(self: &Arc<Self>, service: &str, request: &[u8]) -> Result<Value, String> {
+        let order = || serde_json::from_slice(request).map_err(|e| format!("bad request: {e}"));
         let change = match service {
             "upgrade" => Change::Upgrade,
             "rollback" => Change::Rollback,
@@ -50,21 +51,22 @@ impl Services {
                 self.process.audit.record(serde_json::from_slice(request).unwrap_or_default());
                 return Ok(Value::Null);
             }
+            "confirm" => return self.upgrader.confirm(&order()?).map(|()| json!({})),
             "resolve" => return self.resolve(request).await,
             _ if service.starts_with("kv_") => {
                 let store = self.store.as_ref().ok_or("this process was started without --etcd")?;
                 return store.call(service, request).await;
             }
             "status" => {
+                // Counted on this thread, so that zero means that all earlier ones are answered.
+                let (services, changes) = (self.clone(), self.upgrader.changes_under_way());
                 // It may have to hash the configured library.
-                let services = self.clone();
-                let status = tokio::task::spawn_blocking(move || services.status());
+                let status = tokio::task::spawn_blocking(move || services.status(changes));
                 return status.await.map_err(|error| error.to_string());
             }
             _ => return Err(format!("this shell has no service called {service:?}")),
         };
-        let order = serde_json::from_slice(request).map_err(|e| format!("bad request: {e}"))?;
-        let outcome = self.upgrader.submit(change, order).await;
+        let outcome = self.upgrader.submit(change, order()?).await;
         let field = format!("{service}s_{}", if outcome.is_ok() { "ok" } else { "refused" });
         if let Some((_, count)) = OUTCOMES.iter().find(|(name, _)| *name == field) {
             count.fetch_add(1, Relaxed);
@@ -80,7 +82,7 @@ impl Services {
         Ok(json!({ "name": name, "addresses": addresses }))
     }
 
-    fn status(&self) -> Value {
+    fn status(&self, changes_under_way: u64) -> Value {
         let process = &self.process;
         let workers = || process.workers.iter();
         let mut status = self.upgrader.status();
@@ -94,6 +96,7 @@ impl Services {
         let usage = getrusage(UsageWho::RUSAGE_SELF).ok();
         let rest = json!({
             "logic_panics": process.panics.load(Relaxed),
+            "changes_under_way": changes_under_way,
             "shell_version": env!("CARGO_PKG_VERSION"),
             "process_id": std::process::id(),
             "uptime_seconds": process.started.elapsed().as_secs(),

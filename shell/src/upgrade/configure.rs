@@ -41,19 +41,21 @@ impl Upgrader {
     /// The logic hands in its own part of the config. The file stays as it was last loaded.
     pub(super) fn configure(&mut self, order: &Order) -> Result<Value> {
         let owner = self.flags.fleet.clone().context("this process was started without --fleet")?;
-        let running = &self.current.supplement;
-        let (origin, text) =
-            order.config.clone().unwrap_or_else(|| (running.origin.clone(), running.text.clone()));
-        let supplement = Supplement { owner, origin, text, notes: order.notes.clone() };
+        let base = self.lasting.as_ref().filter(|_| order.restore).unwrap_or(&self.current);
+        let kept = || (base.supplement.origin.clone(), base.supplement.text.clone());
+        let (origin, text) = order.config.clone().unwrap_or_else(kept);
+        let (notes, shown) = (order.notes.clone(), order.shown.clone());
+        let supplement = Supplement { owner, origin, text, notes, shown };
         let mut plan = self.current.clone();
-        let mut settings = Settings::clone(&plan.settings);
-        // New notes alone must not fail on a secret that has gone since.
+        let mut settings =
+            Settings { flags: plan.settings.flags.clone(), ..Settings::clone(&base.settings) };
+        // New notes alone, or a way back, must not fail on a secret that has gone since.
+        let mut tls = if order.config.is_some() { Tls::default() } else { Tls::clone(&base.tls) };
+        tls.keep_listeners_of(&plan.tls);
         if order.config.is_some() {
-            let mut tls = Tls::default();
-            tls.keep_listeners_of(&plan.tls);
             supplement.read_into(&mut settings, &mut tls, &self.rules.reach)?;
-            plan.tls = tls.into();
         }
+        plan.tls = tls.into();
         supplement.note_in(&mut settings);
         (plan.settings, plan.supplement) = (settings.into(), supplement.into());
         plan.start(probe::TRIAL).map_err(|cause| anyhow!(cause))?;
@@ -67,7 +69,8 @@ impl Upgrader {
         {
             warn!("a restart will not have this config: {}", printable(&format!("{cause:#}")));
         }
-        self.current = plan;
+        let before = std::mem::replace(&mut self.current, plan);
+        self.lasting = self.lasting.take().or(Some(before)).filter(|_| order.transient);
         Ok(json!({ "pause_us": pause_us }))
     }
 }

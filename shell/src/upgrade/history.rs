@@ -11,8 +11,8 @@ use serde_json::{Map, Value, json};
 
 use super::loader::{BUILT_IN, sha256};
 use super::plugins::Plugins;
-use super::{Generation, trust};
-use crate::config::Loading;
+use super::{Generation, Plan, trust};
+use crate::config::{Loading, Supplement};
 
 /// Kept of loaded generations, and separately of refusals, so that those cannot push these out.
 const MAX_LOADED: usize = 100;
@@ -24,6 +24,7 @@ pub struct History {
     pub last_pause_us: u64,
     pub rules: Loading,
     pub plugins: Arc<Plugins>,
+    pub supplement: Arc<Supplement>,
     upgrades: u64,
     rollbacks: u64,
     entries: VecDeque<Entry>,
@@ -41,7 +42,8 @@ struct Entry {
 }
 
 impl History {
-    pub fn new(first: Arc<Generation>, plugins: Arc<Plugins>, rules: Loading) -> Self {
+    pub fn new(plan: &Plan, rules: Loading) -> Self {
+        let Plan { generation: first, plugins, supplement, .. } = plan.clone();
         let (current, entries) = (first.clone(), VecDeque::new());
         let mut history = Self {
             current,
@@ -51,6 +53,7 @@ impl History {
             upgrades: 0,
             rollbacks: 0,
             plugins,
+            supplement,
             entries,
         };
         history.add(Some(first.clone()), &first.code.path, "start-up", None, None);
@@ -138,7 +141,8 @@ impl History {
             ("upgrades_ok", self.upgrades.into()),
             ("rollbacks_ok", self.rollbacks.into()),
         ];
-        fields.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
+        let own = fields.into_iter().map(|(name, value)| (name.to_owned(), value));
+        self.supplement.shown.clone().into_iter().chain(own).collect()
     }
 }
 

@@ -9,6 +9,7 @@ mod configure;
 mod history;
 mod loader;
 mod plugins;
+mod probation;
 pub mod probe;
 pub mod trust;
 
@@ -30,6 +31,7 @@ use self::history::{History, RestartCheck};
 use self::loader::Code;
 pub use self::loader::Loader;
 use self::plugins::Plugins;
+use self::probation::Probation;
 use crate::config::{Config, Fixed, Flags, Loading, Supplement, Tls};
 use crate::logging::printable;
 use crate::shared::lock;
@@ -125,9 +127,14 @@ pub struct Order {
     name: String,
     by: String,
     force: bool,
+    /// The upgrade is rolled back unless it is confirmed within this time.
+    probation_ms: Option<u64>,
     /// A supplement's origin and text. With none, the running ones stay.
     config: Option<(String, String)>,
     notes: BTreeMap<String, String>,
+    shown: Map<String, Value>,
+    /// Return to the text and secrets that ran before the transient ones.
+    restore: bool,
     /// Only say whether it would be accepted.
     check: bool,
     /// A restart is not to use it.
@@ -143,6 +150,7 @@ enum Job {
 struct Published {
     history: Mutex<History>,
     restart: Mutex<RestartCheck>,
+    probation: Probation,
 }
 
 impl Published {
@@ -156,6 +164,7 @@ impl Published {
 
 pub struct UpgraderHandle {
     jobs: mpsc::SyncSender<Job>,
+    unanswered: AtomicU64,
     published: Arc<Published>,
 }
 
@@ -164,7 +173,18 @@ impl UpgraderHandle {
         let (answer, answered) = oneshot::channel();
         let queued = self.jobs.try_send(Job::Change(change, order, answer));
         queued.map_err(|_| format!("{MAX_QUEUED_CHANGES} changes are waiting already"))?;
-        answered.await.map_err(|_| "the upgrade thread has stopped")?
+        self.unanswered.fetch_add(1, Relaxed);
+        let outcome = answered.await;
+        self.unanswered.fetch_sub(1, Relaxed);
+        outcome.map_err(|_| "the upgrade thread has stopped")?
+    }
+
+    pub fn changes_under_way(&self) -> u64 {
+        self.unanswered.load(Relaxed)
+    }
+
+    pub fn confirm(&self, order: &Order) -> Result<(), String> {
+        self.published.probation.confirm(order.probation_ms)
     }
 
     pub fn notice_panic(&self) {
@@ -187,6 +207,8 @@ impl UpgraderHandle {
         let mut status = lock(&self.published.history).status();
         status.insert("logic_differs_from_config".into(), restart_loads.is_some().into());
         status.insert("restart_loads".into(), restart_loads.into());
+        let on_probation = self.published.probation.time_left().is_some();
+        status.insert("logic_on_probation".into(), on_probation.into());
         status
     }
 }
@@ -199,6 +221,8 @@ pub struct Upgrader {
     rules: Loading,
     current: Plan,
     previous: Option<Plan>,
+    /// What ran before, while a transient config does.
+    lasting: Option<Plan>,
     last_number: u64,
     /// Until when panics roll the current generation back.
     watch_until: Option<Instant>,
@@ -216,13 +240,13 @@ impl Upgrader {
         let Config { fixed, loading: rules, .. } = config;
         let first = &current.generation;
         info!(version = first.version(), path = first.code.path, "loaded the logic");
-        let history =
-            Mutex::new(History::new(first.clone(), current.plugins.clone(), rules.clone()));
-        let published = Arc::new(Published { history, restart: Mutex::default() });
+        let history = Mutex::new(History::new(&current, rules.clone()));
+        let (restart, probation) = Default::default();
+        let published = Arc::new(Published { history, restart, probation });
         let (jobs, queue) = mpsc::sync_channel(MAX_QUEUED_CHANGES);
-        let handle = UpgraderHandle { jobs, published: published.clone() };
+        let handle = UpgraderHandle { jobs, unanswered: 0.into(), published: published.clone() };
         let (previous, last_number, watch_until) = (None, 1, None);
-        let mut upgrader = Self {
+        let upgrader = Self {
             process,
             loader,
             flags,
@@ -230,13 +254,28 @@ impl Upgrader {
             rules,
             current,
             previous,
+            lasting: None,
             last_number,
             watch_until,
             published,
         };
         let thread = std::thread::Builder::new().name("upgrade".into());
-        thread.spawn(move || queue.into_iter().for_each(|job| upgrader.run(job)))?;
+        thread.spawn(move || upgrader.serve(&queue))?;
         Ok(handle)
+    }
+
+    fn serve(mut self, queue: &mpsc::Receiver<Job>) {
+        loop {
+            match queue.recv_timeout(self.published.probation.time_left().unwrap_or(Duration::MAX))
+            {
+                Ok(job) => self.run(job),
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                Err(mpsc::RecvTimeoutError::Disconnected) => return,
+            }
+            if self.published.probation.has_run_out() {
+                self.roll_back_unasked("the shell, as the upgrade was not confirmed".into());
+            }
+        }
     }
 
     fn run(&mut self, job: Job) {
@@ -279,6 +318,7 @@ impl Upgrader {
         let (plan, pause_us) = swapped.with_context(|| path.display().to_string())?;
 
         self.last_number = plan.generation.number;
+        self.published.probation.set(order.probation_ms);
         self.watch_until = Some(Instant::now() + self.rules.rollback_window.0);
         lock(&self.published.history).upgraded(plan.generation.clone(), &order.by, pause_us);
         let previous = std::mem::replace(&mut self.current, plan);
@@ -317,6 +357,7 @@ impl Upgrader {
         let pause_us = self.swap(&plan, order.force).context(name)?;
         lock(&self.published.history).rolled_back(plan.generation.clone(), &order.by, pause_us);
         (self.current, self.previous, self.watch_until) = (plan, None, None);
+        self.published.probation.set(None);
         Ok(self.report("rolled back", order, pause_us, warning))
     }
 
@@ -325,12 +366,12 @@ impl Upgrader {
         if panics < PANICS_TO_ROLL_BACK || self.watch_until.is_none_or(|end| Instant::now() > end) {
             return;
         }
-        // Forced, as code that panics may also fail to park.
-        let order = Order {
-            by: format!("the shell, after {panics} panics"),
-            force: true,
-            ..Order::default()
-        };
+        self.roll_back_unasked(format!("the shell, after {panics} panics"));
+    }
+
+    fn roll_back_unasked(&mut self, by: String) {
+        // Forced, as faulty code may also fail to park.
+        let order = Order { by, force: true, ..Order::default() };
         let failure = self.roll_back(&order).err().map(|cause| format!("{cause:#}"));
         failure
             .iter()
@@ -415,7 +456,8 @@ impl Upgrader {
         // Sleeping on the reports, not the barrier, keeps this thread off the CPU at the commit.
         let reports: Vec<_> = std::iter::from_fn(|| reports.recv_timeout(timeout).ok()).collect();
         barrier.verdict().map_err(|cause| anyhow!(cause))?;
-        lock(&self.published.history).plugins = plan.plugins.clone();
+        let mut history = lock(&self.published.history);
+        (history.plugins, history.supplement) = (plan.plugins.clone(), plan.supplement.clone());
         let pause = reports.iter().map(|report| report.pause).max().unwrap_or(Duration::ZERO);
         Ok(if reports.len() == workers.len() { pause } else { timeout }.as_micros() as u64)
     }

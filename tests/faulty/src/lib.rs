@@ -110,6 +110,19 @@ impl Logic for Faulty {
             let says_boom = bytes.windows(4).any(|word| word == b"BOOM");
             assert!(!(has("panic-on-boom") && says_boom), "a bug outside any command");
         }
+        // These are the tokens of the fleet's agent.
+        if let Event::Answer { token: 0x1_0000..0x1_0000_0000, .. } = event
+            && has("deaf-agent")
+        {
+            return 0;
+        }
+        if let Event::Data { conn, bytes } = event
+            && has("refuses-ping")
+            && bytes.ends_with(b"PING\r\n")
+        {
+            let wrong = [&bytes[..bytes.len() - 6], b"PANG\r\n"].concat();
+            return self.real.handle(shell, Event::Data { conn, bytes: wrong.as_slice().into() });
+        }
         self.real.handle(shell, event)
     }
 }
