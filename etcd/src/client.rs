@@ -14,6 +14,7 @@ use crate::{Change, Endpoint, Entry, Error, Follower, Guard, Lease, Result, Snap
 /// What etcd says of a token that has expired, or that is older than a change to the users.
 const STALE_TOKEN: [&str; 3] =
     ["invalid auth token", "revision of auth store", "revision in header"];
+const NO_TOKEN: [&str; 2] = ["user name is empty", "permission denied"];
 
 #[derive(Clone)]
 pub struct Settings {
@@ -121,7 +122,7 @@ impl Client {
             });
             let (error, may_repeat) = match outcome.await {
                 // The member is well, so watches and other calls may go on where they are.
-                Err(Error::Refused(cause)) if is_stale_token(&cause) => {
+                Err(Error::Refused(cause)) if self.needs_login(&channel, &cause) => {
                     self.line.lock().await.channel.take_if(|current| current.is_same(&channel));
                     (Error::Refused(cause), true)
                 }
@@ -136,6 +137,12 @@ impl Client {
             }
             tries_left -= 1;
         }
+    }
+
+    /// With no token, etcd did not ask for logins when the channel was made, and now may.
+    fn needs_login(&self, channel: &Channel, refusal: &str) -> bool {
+        let causes: &[_] = if channel.token.is_some() { &STALE_TOKEN } else { &NO_TOKEN };
+        self.settings.login.is_some() && causes.iter().any(|known| refusal.contains(known))
     }
 
     async fn within_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -183,10 +190,6 @@ impl Client {
         channel.token.iter_mut().for_each(|token| token.set_sensitive(true));
         Ok(channel)
     }
-}
-
-fn is_stale_token(cause: &str) -> bool {
-    STALE_TOKEN.iter().any(|known| cause.contains(known))
 }
 
 pub fn name_of(entry: &KeyValue, prefix: &str) -> String {

@@ -45,7 +45,12 @@ fn etcd_with_tls_a_login_and_a_dead_member() {
     etcdctl("--user=root:hunter auth disable");
     etcdctl("auth enable");
     assert_eq!(apply("hunter", &(pool_of(&server) + "# again")), Some(0));
-    wait_until("it runs the next", || revision_of(&proxy) == 2);
+    // A proxy that logs in while no login is asked for gets no token.
+    etcdctl("--user=root:hunter auth disable");
+    assert_eq!(apply("hunter", &pool_of(&server)), Some(0));
+    etcdctl("auth enable");
+    assert_eq!(apply("hunter", &(pool_of(&server) + "# again")), Some(0));
+    wait_until("it runs the last", || revision_of(&proxy) == 4);
     assert!(!proxy.log().contains("hunter"));
 }
 
