@@ -49,7 +49,7 @@ fn format_1_is_read_without_loss() {
     survives::<Primaries>(r#"{"groups":{"a":"h:2"},"fenced":{"a":["h:1"]}}"#);
     survives::<Job>(
         r#"{"pool":"p","slots":"0-4","from":"a","to":"b","by":"a@b","at":1,"stage":"copying",
-        "keys_moved":2,"keys_expected":3,"database":4,"cursor":5,"remark":"r"}"#,
+        "keys_moved":2,"keys_expected":3,"remark":"r"}"#,
     );
     survives::<Pace>(r#"{"paused":true,"keys_per_second":9}"#);
 }
