@@ -3,7 +3,7 @@
 use respool_tests::process::Signal;
 use respool_tests::{Proxy, Redis, wait_until};
 
-use super::{assert_equal, between, count, stage};
+use super::{assert_equal, between, count, set_stage, stage};
 
 #[test]
 fn a_dead_copy_fails_no_write_and_is_repaired() {
@@ -78,8 +78,9 @@ fn a_failed_mirror_is_made_good_before_the_other_pool_is_written() {
     assert_eq!(behind.client().run("INCR n"), "1");
     copy.ok("CONFIG SET maxmemory 1");
     assert_eq!(behind.client().run("INCR n"), "2");
-    // With the proxy, its list of repairs is gone.
-    drop(behind);
+    // Only the lock is left to know of it.
+    set_stage(&behind, &stage(0, 0, false, 0));
+    wait_until("it has given up its repair", || count(&mut behind.client(), "pending") == 0);
     ahead.client().run("INCR n").assert_error(&["UNAVAILABLE", "repair"]);
     copy.ok("CONFIG SET maxmemory 0");
     assert_eq!(copy.run("GET n"), "1");
