@@ -142,7 +142,7 @@ pub struct Order {
 }
 
 enum Job {
-    Change(Change, Order, oneshot::Sender<Result<Value, String>>),
+    Change(Change, Box<Order>, oneshot::Sender<Result<Value, String>>),
     CountPanics,
 }
 
@@ -171,7 +171,7 @@ pub struct UpgraderHandle {
 impl UpgraderHandle {
     pub async fn submit(&self, change: Change, order: Order) -> Result<Value, String> {
         let (answer, answered) = oneshot::channel();
-        let queued = self.jobs.try_send(Job::Change(change, order, answer));
+        let queued = self.jobs.try_send(Job::Change(change, order.into(), answer));
         queued.map_err(|_| format!("{MAX_QUEUED_CHANGES} changes are waiting already"))?;
         self.unanswered.fetch_add(1, Relaxed);
         let outcome = answered.await;
