@@ -234,7 +234,10 @@ impl Logic for Proxy {
                 agent.handle_answer(cx, token, ok, &bytes)
             }
             Event::Timer { .. } => {
-                clock.next_tick_us = 0;
+                let due_us = std::mem::take(&mut clock.next_tick_us);
+                if due_us != 0 && cx.now_us > due_us + SLOW_TICK_US {
+                    retry::forgive_pause(cx, clients, cx.now_us - due_us);
+                }
                 self.scanner.shrink();
                 tick(cx, clients);
                 if cx.now_us >= clock.next_freeze_us {
@@ -383,7 +386,12 @@ fn end_turn(cx: &mut Context, clients: &mut Clients, clock: &mut Clock) {
     loop {
         let woken = std::mem::take(&mut cx.backends.woken);
         if std::mem::replace(&mut clock.epoch, cx.backends.epoch) != cx.backends.epoch {
-            clients.touch_tracking(cx.shell);
+            let regrouped = std::mem::take(&mut cx.backends.regrouped);
+            for conn in clients.tracking() {
+                if let Some(client) = clients.touch(cx.shell, conn).filter(|_| regrouped) {
+                    borrowing::invalidate(cx, client, borrowing::INVALIDATE_ALL);
+                }
+            }
             // A key's new owner may have changed it before anyone listened there.
             cx.cache.empty();
         }

@@ -7,7 +7,7 @@ use std::process::Command;
 use tempfile::TempDir;
 
 use crate::process::{Port, Process, program};
-use crate::{Client, wait_until};
+use crate::{Client, Value, encode, eventually, wait_until};
 
 const SENTINEL_CONFIG: &str = "sentinel.conf";
 
@@ -63,7 +63,7 @@ impl Redis {
     pub fn wait_until_in_step(&self, primary: &Self) {
         let offset: u64 = primary.info("master_repl_offset").parse().unwrap();
         wait_until("the replica is in step", || {
-            let info = self.client().run("INFO replication");
+            let info = self.ask("INFO replication");
             info.text().contains("master_link_status:up")
                 && info.info_field("master_port") == primary.port.number.to_string()
                 && info.info_field("slave_repl_offset").parse::<u64>().unwrap() >= offset
@@ -90,13 +90,22 @@ impl Redis {
         Client::connect(&self.address())
     }
 
+    /// A manager closes a server's connections when it changes its role.
+    fn ask(&self, line: &str) -> Value {
+        eventually("the server answers", || {
+            let mut client = self.client();
+            client.try_write(&encode(&Vec::from_iter(line.split(' ')))).ok()?;
+            client.try_read().ok()
+        })
+    }
+
     pub fn info(&self, field: &str) -> String {
-        self.client().run("INFO everything").info_field(field).into()
+        self.ask("INFO everything").info_field(field).into()
     }
 
     /// How often the server has run a command, such as `mget`.
     pub fn calls(&self, command: &str) -> u64 {
-        let stats = self.client().run("INFO commandstats");
+        let stats = self.ask("INFO commandstats");
         let prefix = format!("cmdstat_{command}:calls=");
         let calls =
             stats.text().lines().find_map(|line| line.strip_prefix(&prefix)?.split(',').next());

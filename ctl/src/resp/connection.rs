@@ -103,17 +103,47 @@ impl Connection {
         self.exchange(encode(command), self.timeout + SWAP_TIME).await
     }
 
+    /// In one pipeline, which must be short enough for the server to take before it is read from.
+    pub async fn call_all<const N: usize>(
+        &mut self,
+        commands: &[[&[u8]; N]],
+    ) -> Result<Vec<Value>, Error> {
+        let request = commands.iter().flat_map(|command| encode(command)).collect();
+        self.pipeline(request, commands.len(), self.timeout)
+            .await?
+            .into_iter()
+            .map(Self::check)
+            .collect()
+    }
+
     async fn exchange(&mut self, request: Vec<u8>, limit: Duration) -> Result<Value, Error> {
+        Self::check(self.pipeline(request, 1, limit).await?.pop().unwrap_or(Value::Null))
+    }
+
+    async fn pipeline(
+        &mut self,
+        request: Vec<u8>,
+        count: usize,
+        limit: Duration,
+    ) -> Result<Vec<Value>, Error> {
         if std::mem::replace(&mut self.owes_reply, true) {
             return Err(Error::Unreachable("an earlier command got no reply".into()));
         }
-        let reply = within(limit, async {
+        let replies = within(limit, async {
             self.stream.write_all(&request).await?;
             self.stream.flush().await?;
-            reader::read(&mut self.stream).await
+            let mut replies = Vec::new();
+            while replies.len() < count {
+                replies.push(reader::read(&mut self.stream).await?);
+            }
+            Ok(replies)
         });
-        let reply = reply.await?;
+        let replies = replies.await?;
         self.owes_reply = false;
+        Ok(replies)
+    }
+
+    fn check(reply: Value) -> Result<Value, Error> {
         let Value::Error(cause) = reply else { return Ok(reply) };
         let cause = printable(cause);
         Err(match cause.split(' ').next() {

@@ -66,6 +66,13 @@ impl Value {
         fields.map(|(name, value)| (name.into(), value.into())).collect()
     }
 
+    /// Of all databases, in a reply to INFO.
+    pub fn key_count(&self) -> u64 {
+        let count =
+            |line: &String| line.strip_prefix("keys=")?.split(',').next()?.parse::<u64>().ok();
+        self.info().values().filter_map(count).sum()
+    }
+
     /// JSON has no bytes, so a string that is not UTF-8 takes its `printable` form.
     pub fn to_json(&self) -> Json {
         match self {

@@ -5,17 +5,23 @@
 //! wanted last. A failed AUTH changes nothing, so it ends up as the best one that exists: with no
 //! manager, or on a server that has restarted, as the user itself. The manager takes the keys away
 //! from an old epoch's copy, whose requests are then refused unexecuted and can be sent again.
+//!
+//! The user itself is not good enough for a server that takes part in a move, nor for a proxy that
+//! any server has shown to be out of date.
 
-use respool_abi::{ConnId, Shell};
+use respool_abi::{ConnId, Host, Shell};
 use respool_fleet::fence::Stand;
 
-use super::link::{Errand, Profile, Role};
+use super::link::{Errand, Link, Profile, Role};
 use super::node::NodeKind;
 use super::{Backends, Place, groups};
+use crate::config::Moving;
 use crate::protocol::frame::Frame;
 
 /// The manager may shut an epoch out between a link's login and its check.
 const LOGINS_IN_A_ROW: u8 = 2;
+const OUTDATED: &str = "DENIED this proxy's layout is out of date";
+const UNPREPARED: &str = "DENIED it has no user for the move under way; is a manager running?";
 const DENIALS: [&str; 3] =
     ["NOPERM this user has no permissions to ", "NOPERM No permissions to access", "NOPERM User "];
 
@@ -32,13 +38,18 @@ impl Backends {
         pool.config.moving().is_some_and(|moving| groups::has(pool, moving.from, place.node))
     }
 
+    fn is_outdated(&self, place: Place) -> bool {
+        let pool = self.pool(place.pool);
+        pool.config.epoch.as_ref().is_some_and(|epoch| pool.past_epoch == Some(epoch.number))
+    }
+
     /// Changes whenever links to the node must log in anew. Zero if they have no epochs.
     pub fn stamp(&self, place: Place) -> u64 {
         let pool = self.pool(place.pool);
         let is_server = pool.node(place.node).kind == NodeKind::Server;
         let Some(epoch) = pool.config.epoch.as_ref().filter(|_| is_server) else { return 0 };
         let opened = epoch.moving.as_ref().is_some_and(|it| it.begun) && self.is_source(place);
-        1 + 2 * epoch.number + u64::from(opened)
+        1 + 4 * epoch.number + 2 * u64::from(self.is_outdated(place)) + u64::from(opened)
     }
 
     /// Whether the link logs in for an epoch. Those that touch no key do not.
@@ -55,7 +66,10 @@ impl Backends {
     ) -> Option<()> {
         let place = self.links.get(conn)?.place;
         let (stamp, is_source) = (self.stamp(place), self.is_source(place));
-        let config = &self.pools[usize::from(place.pool)].config;
+        let pool = &self.pools[usize::from(place.pool)];
+        let config = &pool.config;
+        let takes_part =
+            is_source || config.moving().is_some_and(|it| groups::has(pool, it.to, place.node));
         let login =
             if profile.user == 0 { &config.login } else { self.script_users.get(&profile.user)? };
         let (epoch, link) = (config.epoch.as_ref()?, self.links.get_mut(conn)?);
@@ -70,17 +84,17 @@ impl Backends {
         );
         link.profile.user = 0;
         link.switch_to(shell, profile, login);
-        // Until the move has begun, a link to its source must be one that the manager can stop.
-        let awaits_move = is_source && epoch.moving.as_ref().is_some_and(|it| !it.begun);
+        // Such a server must be one that the manager can stop, and has not seen restart empty.
         let copies = [
-            (Stand::Shut, Errand::Ignore),
-            (
+            (!link.is_ahead).then_some((Stand::Shut, Errand::Ignore)),
+            Some((
                 Stand::Epoch(epoch.number),
-                if awaits_move { Errand::EnterEpoch } else { Errand::Ignore },
-            ),
-            (Stand::Opened(epoch.number), Errand::FindOpened(epoch.number as u16)),
+                if takes_part { Errand::EnterEpoch } else { Errand::Ignore },
+            )),
+            is_source
+                .then_some((Stand::Opened(epoch.number), Errand::FindOpened(epoch.number as u16))),
         ];
-        for (stand, errand) in copies.into_iter().take(2 + usize::from(is_source)) {
+        for (stand, errand) in copies.into_iter().flatten() {
             let user = epoch.names.user(stand, login.username.as_deref().unwrap_or("default"));
             let password = login.password.as_ref().map_or("", |password| password.reveal());
             link.run_errand(shell, errand, &["AUTH", &user, password]);
@@ -117,38 +131,57 @@ impl Backends {
         errand: Errand,
         reply: Frame,
     ) -> Result<(), String> {
-        let Some(link) = self.links.get_mut(conn) else { return Ok(()) };
-        let (place, profile) = (link.place, link.profile);
+        let Some(&Link { place, profile, .. }) = self.links.get(conn) else { return Ok(()) };
+        let pool = self.pool(place.pool);
+        let Some(epoch) = &pool.config.epoch else { return Ok(()) };
+        let has_begun = |it: &Moving| it.begun && groups::owner(pool, it.from) == place.node;
         match (errand, reply.error()) {
-            (Errand::EnterEpoch, Some(_)) => {
-                return Err(
-                    "DENIED it has no user for the move that is announced; is a manager running?"
-                        .into(),
-                );
-            }
-            (Errand::FindOpened(epoch), None) => {
-                let current = self.pool(place.pool).config.epoch.as_ref();
-                if current.is_some_and(|it| it.number as u16 == epoch) {
-                    self.begin_move(shell, place.pool);
+            _ if self.is_outdated(place) => return Err(OUTDATED.into()),
+            (Errand::EnterEpoch, Some(_)) => return Err(UNPREPARED.into()),
+            (Errand::FindOpened(number), _) if number != epoch.number as u16 => {}
+            (Errand::FindOpened(_), None) => self.begin_move(shell, place.pool),
+            // A login that was sent before the move began is being done again.
+            (Errand::FindOpened(_), Some(_)) => {
+                let is_last = self.links.get(conn).is_some_and(|link| link.setup_left == 1);
+                if is_last && epoch.moving.as_ref().is_some_and(has_begun) {
+                    return Err(UNPREPARED.into());
                 }
             }
-            (Errand::CheckEpoch, Some(error)) if is_denial(error) => {
-                link.denials += 1;
-                // A script user's trouble must not count against the server.
-                if link.denials > LOGINS_IN_A_ROW && profile.user != 0 {
-                    return Err(String::from_utf8_lossy(error).into());
-                } else if link.denials > LOGINS_IN_A_ROW {
-                    return Err(
-                        "DENIED this proxy's layout is out of date, or its user may not PING"
-                            .into(),
-                    );
+            (Errand::ListEpochs, _) => {
+                let epochs =
+                    reply.items().filter_map(|user| epoch.names.read_user(user.text()?)?.0.epoch());
+                // The users of the next epoch are always ready.
+                let (theirs, ours) =
+                    (epochs.max().map(|next| next.saturating_sub(1)), epoch.number);
+                let is_stuck =
+                    self.links.get(conn).is_some_and(|link| link.denials > LOGINS_IN_A_ROW);
+                if is_stuck && theirs > Some(ours) {
+                    self.pool_mut(place.pool).past_epoch = Some(ours);
+                    self.refresh_logins(shell);
+                    return Err(OUTDATED.into());
+                } else if is_stuck {
+                    // For a script user this reads as a refusal, which does not count against the server.
+                    return Err("NOPERM its user may not PING".into());
                 }
+                let is_ahead = theirs.is_some_and(|theirs| theirs + 1 < ours);
+                self.links.get_mut(conn).into_iter().for_each(|link| link.is_ahead = is_ahead);
                 self.enter_epoch(shell, conn, profile);
             }
-            (Errand::CheckEpoch, Some(error)) if !error.starts_with(b"BUSY") => {
+            (_, Some(error)) if is_denial(error) => {
+                let login = pool.config.login.clone();
+                let Some(link) = self.links.get_mut(conn) else { return Ok(()) };
+                link.denials += 1;
+                link.log_in(shell, &login);
+                link.run_errand(shell, Errand::ListEpochs, &["ACL", "USERS"]);
+            }
+            (_, Some(error)) if !error.starts_with(b"BUSY") => {
                 return Err(String::from_utf8_lossy(error).into());
             }
-            (Errand::CheckEpoch, _) => (link.denials, link.confirmed) = (0, link.stamp),
+            (Errand::CheckEpoch, _) => {
+                let Some(link) = self.links.get_mut(conn) else { return Ok(()) };
+                (link.denials, link.is_ahead, link.checked) =
+                    (0, false, (link.stamp, shell.now_us()));
+            }
             _ => {}
         }
         Ok(())

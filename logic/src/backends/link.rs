@@ -67,10 +67,11 @@ pub enum Errand {
     CacheTtl,
     CacheFill,
     TrackerPing,
-    /// Three steps of logging in for an epoch. The second has the epoch's low bits.
+    /// The steps of logging in for an epoch. The second has the epoch's low bits.
     EnterEpoch,
     FindOpened(u16),
     CheckEpoch,
+    ListEpochs,
     /// Moves the keys of a request of the ticket's client.
     Pull,
     /// Asks for tokens of a fleet-wide limit.
@@ -78,8 +79,12 @@ pub enum Errand {
 }
 
 impl Errand {
+    pub fn is_about_epochs(self) -> bool {
+        matches!(self, Self::EnterEpoch | Self::FindOpened(_) | Self::CheckEpoch | Self::ListEpochs)
+    }
+
     pub fn is_setup(self) -> bool {
-        matches!(self, Self::Setup | Self::Greet | Self::CheckEpoch)
+        matches!(self, Self::Setup | Self::Greet | Self::CheckEpoch | Self::ListEpochs)
     }
 
     pub fn is_sampling(self) -> bool {
@@ -126,11 +131,15 @@ pub struct Link {
     #[serde(skip_serializing_if = "is_default")]
     pub setup_left: u32,
     pub was_ready: bool,
-    /// `Backends::stamp` when it last logged in, and for the replies that are arriving.
+    /// `Backends::stamp` when it last logged in.
     #[serde(skip_serializing_if = "is_default")]
     pub stamp: u64,
+    /// The stamp of the replies that are arriving, and when the backend accepted that login.
     #[serde(skip_serializing_if = "is_default")]
-    pub confirmed: u64,
+    pub checked: (u64, u64),
+    /// The server has only users of earlier epochs, as after a start from an old file.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_ahead: bool,
     /// How many logins in a row were shut out.
     #[serde(skip_serializing_if = "is_default")]
     pub denials: u8,

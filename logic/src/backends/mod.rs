@@ -64,6 +64,8 @@ pub struct Backends {
     #[serde(skip)]
     pub script_users: BTreeMap<u64, Login>,
     pub rejections: Vec<Rejection>,
+    /// Slots have gone to another group, whose server tracks no client's reads yet.
+    pub regrouped: bool,
     /// The number of the last pull.
     pub pulls: u32,
     /// Tells this process's links from those of other proxies.

@@ -26,11 +26,13 @@ impl Backends {
         for id in 0..self.pools.len() as PoolId {
             let pool = self.pool_mut(id);
             let Some(old) = pool.outdated_groups.take() else { continue };
+            let regrouped = old != pool.config.groups;
             if groups::rearrange(pool, &old, shell.now_us()) {
                 self.drop_group_errands(id);
             }
             self.pool_mut(id).discovery.refresh_soon();
             self.routes_changed();
+            self.regrouped |= regrouped;
         }
         self.refresh_logins(shell);
     }

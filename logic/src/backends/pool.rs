@@ -41,6 +41,8 @@ pub struct Pool {
     /// The node that the last move took slots from. Past the last real slot there is one more, by
     /// which it is reached while it still has keys and no slot.
     pub source: Option<NodeId>,
+    /// A server has shown that the fleet has left this epoch behind.
+    pub past_epoch: Option<u64>,
     /// The config's groups as `groups` still has them, until the instance starts.
     #[serde(skip)]
     pub outdated_groups: Option<Vec<GroupConfig>>,

@@ -128,8 +128,9 @@ pub struct Trouble {
     pub cause: String,
     pub key_by_key: Option<KeyByKey>,
     pub pull: Option<Pull>,
-    /// The stamp of the link that last denied it, and in which words.
-    pub denied_at: u64,
+    /// The stamp under which it was last denied, and when that first happened.
+    pub denied: (u64, u64),
+    /// The denial, until it is sent again.
     pub denial: String,
 }
 

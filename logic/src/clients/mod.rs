@@ -128,12 +128,12 @@ impl Clients {
         }
     }
 
-    /// Clients that track may need a link to a new primary.
-    pub fn touch_tracking(&mut self, shell: &mut Shell) {
-        let tracking = self.with_work().filter(|client| client.session.tracking.is_some());
-        for conn in tracking.map(Client::conn).collect::<Vec<_>>() {
-            self.touch(shell, conn);
-        }
+    /// When routes change, these may need a link to a new primary.
+    pub fn tracking(&self) -> Vec<ConnId> {
+        self.with_work()
+            .filter(|client| client.session.tracking.is_some())
+            .map(Client::conn)
+            .collect()
     }
 
     pub fn remove(&mut self, conn: ConnId) -> Option<Box<Client>> {

@@ -26,6 +26,7 @@ use serde::de::IgnoredAny;
 pub use self::cache::{CacheRules, Watched};
 use self::fleet::Fleet;
 pub use self::groups::GroupConfig;
+pub use self::layout::Moving;
 pub use self::limits::Limits;
 pub use self::pools::{Login, PoolConfig, PoolKind, ReadFrom, Scheme};
 pub use self::routing::Routes;

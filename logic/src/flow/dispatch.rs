@@ -266,6 +266,7 @@ fn send(cx: &mut Context, client: &mut Client, number: u32, conn: ConnId, proven
     let Some(link) = cx.backends.links.get_mut(conn) else { return };
     let asking = entry.asked_to().is_some();
     entry.set_sent(conn, cx.now_us);
+    entry.trouble.iter_mut().for_each(|trouble| trouble.denial.clear());
     link.uncounted_bytes += cx.shell.buffer(entry.request).len();
     entry.marks = entry.marks & !mark::PROBES | if proven || asking { 0 } else { mark::PROBES };
     link.blocked = entry.has(mark::BLOCKS);

@@ -5,7 +5,7 @@ use respool_abi::{ConnId, Host};
 use super::replies::{handle_reply, lose, next_shares};
 use super::{borrowing, pull, retry};
 use crate::backends::link::{Errand, Ticket};
-use crate::backends::{discovery, groups, replication};
+use crate::backends::{discovery, fence, groups, replication};
 use crate::clients::Clients;
 use crate::clients::entry::Reply;
 use crate::context::Context;
@@ -14,12 +14,16 @@ use crate::protocol::frame::Frame;
 
 pub fn handle(cx: &mut Context, clients: &mut Clients, conn: ConnId, ticket: Ticket, reply: Reply) {
     let Some(link) = cx.backends.links.get(conn).filter(|_| ticket.errand != Errand::Ignore) else {
+        // So an idle proxy, too, finds out that its epoch is over.
+        if fence::is_denial(Frame(reply.bytes(cx.shell)).error().unwrap_or_default()) {
+            cx.backends.log_in_again(cx.shell, conn);
+        }
         return reply.discard(cx.shell);
     };
     let is_own_user = link.profile.user == 0;
     let (place, database, reply) = (link.place, link.profile.database, reply.into_vec(cx.shell));
     let reply = Frame(&reply);
-    if let Errand::EnterEpoch | Errand::FindOpened(_) | Errand::CheckEpoch = ticket.errand
+    if ticket.errand.is_about_epochs()
         && let Err(cause) = cx.backends.handle_login(cx.shell, conn, ticket.errand, reply)
     {
         if is_own_user {
@@ -36,7 +40,7 @@ pub fn handle(cx: &mut Context, clients: &mut Clients, conn: ConnId, ticket: Tic
             let error = String::from_utf8_lossy(error);
             lose(cx, clients, conn, error.split(", with args").next().unwrap_or_default());
         }
-        (Errand::Setup | Errand::Greet | Errand::CheckEpoch, _) => {
+        (Errand::Setup | Errand::Greet | Errand::CheckEpoch | Errand::ListEpochs, _) => {
             link.setup_left -= 1;
             if link.setup_left == 0 {
                 let (borrower, is_new) =

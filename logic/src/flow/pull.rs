@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::dispatch::{Way, shared_way};
 use super::for_each_request;
 use crate::backends::link::{Errand, Profile, Ticket};
-use crate::backends::{Place, fence, groups, names};
+use crate::backends::{Place, Rejection, fence, groups, names};
 use crate::clients::entry::Entry;
 use crate::clients::{Client, Clients};
 use crate::context::Context;
@@ -34,12 +34,14 @@ const PULLS: Family = Family::counter(
 pub struct Pull {
     /// Of the move that the rest is about.
     epoch: u64,
+    /// How many of the request's keys, in the order of `keys_of`, have left.
+    gone: usize,
     done: bool,
-    /// The number of its ticket, while a command is on its way.
-    asked: Option<u32>,
-    /// After a clash keys go one at a time, and this many are done.
-    singly: Option<usize>,
-    /// The next of those is on both servers.
+    /// The number of its ticket and how many keys that is for, while a command is on its way.
+    asked: Option<(u32, usize)>,
+    /// After a clash keys go one at a time.
+    singly: bool,
+    /// The next key is on both servers.
     clashes: bool,
     not_before_us: u64,
 }
@@ -57,38 +59,75 @@ pub fn obstacle(cx: &mut Context, client: &mut Client, index: usize) -> Option<(
         entry.trouble().pull.take().filter(|pull| pull.epoch == epoch).unwrap_or_default();
     pull.epoch = epoch;
     let waits = pull.asked.is_some() || cx.now_us < pull.not_before_us;
-    let keys = if pull.done || waits { Vec::new() } else { keys_left(cx, entry, &pull) };
-    pull.done |= !waits && keys.is_empty();
-    let profile = Profile { database, ..Profile::default() };
     let outcome = match () {
         _ if pull.done => None,
         _ if waits => Some((Way::Wait(ON_THEIR_WAY), source)),
+        _ => {
+            let keys = keys_of(cx, entry, database);
+            ask_next(cx, &mut pull, &keys, owner, (source, target))
+        }
+    };
+    pull.done = outcome.is_none();
+    entry.trouble().pull = Some(pull);
+    outcome
+}
+
+/// Each with its database. MOVE and COPY also touch a key in another one.
+fn keys_of(cx: &Context, entry: &Entry, mut database: u32) -> Vec<(u32, Vec<u8>)> {
+    let (pool, mut keys) = (cx.backends.pool(entry.pool), BTreeSet::new());
+    for_each_request(cx.shell.buffer(entry.whole_request()), |request| {
+        let Some(command) = cx.commands.find(request).or_else(|| pool.learned_command(request))
+        else {
+            return;
+        };
+        let number = |at| request.integer(at).and_then(|it| u32::try_from(it).ok());
+        let other = match command.name {
+            "select" => return database = number(1).unwrap_or(database),
+            "move" => number(2),
+            "copy" => (3..request.len())
+                .rev()
+                .find(|&at| request.arg_is(at, "db"))
+                .and_then(|at| number(at + 1)),
+            _ => None,
+        };
+        let named = command.keys.positions(request).map(|at| request.arg(at));
+        for key in named.filter(|key| pool.slot_of(key) == entry.slot) {
+            keys.extend([database].into_iter().chain(other).map(|it| (it, key.to_vec())));
+        }
+    });
+    keys.into_iter().collect()
+}
+
+fn ask_next(
+    cx: &mut Context,
+    pull: &mut Pull,
+    keys: &[(u32, Vec<u8>)],
+    client: ConnId,
+    (source, target): (Place, Place),
+) -> Option<(Way, Place)> {
+    for batch in keys.get(pull.gone..)?.chunk_by(|a, b| a.0 == b.0 && !pull.singly) {
+        let profile = Profile { database: batch[0].0, ..Profile::default() };
+        let lacks_it = |it: &Rejection| {
+            (it.pool, it.profile) == (source.pool, profile) && it.cause.contains("out of range")
+        };
+        if cx.backends.rejections.iter().any(lacks_it) {
+            pull.gone += batch.len();
+            continue;
+        }
         // A source that waits for a silent target serves nobody.
-        _ => Some(
+        return Some(
             match (shared_way(cx, target, Profile::default()), shared_way(cx, source, profile)) {
                 (Way::Open(_), Way::Open(conn)) => {
-                    pull.asked = ask(cx, conn, owner, target, &keys, pull.clashes);
+                    pull.asked = ask(cx, conn, client, target, batch, pull.clashes)
+                        .map(|it| (it, batch.len()));
                     (Way::Wait(ON_THEIR_WAY), source)
                 }
                 (Way::Open(_), closed) => (closed, source),
                 (closed, _) => (closed, target),
             },
-        ),
-    };
-    entry.trouble().pull = Some(pull);
-    outcome
-}
-
-fn keys_left(cx: &Context, entry: &Entry, pull: &Pull) -> Vec<Vec<u8>> {
-    let (pool, mut keys) = (cx.backends.pool(entry.pool), BTreeSet::new());
-    for_each_request(cx.shell.buffer(entry.whole_request()), |request| {
-        let command = cx.commands.find(request).or_else(|| pool.learned_command(request));
-        let named =
-            command.into_iter().flat_map(|it| it.keys.positions(request)).map(|at| request.arg(at));
-        keys.extend(named.filter(|key| pool.slot_of(key) == entry.slot).map(<[u8]>::to_vec));
-    });
-    let (done, most) = pull.singly.map_or((0, usize::MAX), |done| (done, 1));
-    keys.into_iter().skip(done).take(most).collect()
+        );
+    }
+    None
 }
 
 fn ask(
@@ -96,7 +135,7 @@ fn ask(
     conn: ConnId,
     client: ConnId,
     target: Place,
-    keys: &[Vec<u8>],
+    keys: &[(u32, Vec<u8>)],
     clashes: bool,
 ) -> Option<u32> {
     let (config, address) =
@@ -114,8 +153,11 @@ fn ask(
     }
     words.push("KEYS");
     let words = if clashes { &["UNLINK"] } else { &words[..] };
-    let words: Vec<_> =
-        words.iter().map(|word| word.as_bytes()).chain(keys.iter().map(Vec::as_slice)).collect();
+    let words: Vec<_> = words
+        .iter()
+        .map(|word| word.as_bytes())
+        .chain(keys.iter().map(|(_, key)| &key[..]))
+        .collect();
     cx.shell.write(conn, &encoded(|out| out.command(&words)));
     cx.backends.pulls = cx.backends.pulls.wrapping_add(1);
     let ticket =
@@ -143,23 +185,20 @@ pub fn answered(
     if error.is_some_and(fence::is_denial) {
         cx.backends.log_in_again(cx.shell, conn);
     }
-    let is_it = |pull: &Pull| pull.asked == Some(ticket.number);
+    let is_it = |pull: &Pull| pull.asked.is_some_and(|(number, _)| number == ticket.number);
     let client =
         clients.peek(ticket.client).is_some().then(|| clients.touch(cx.shell, ticket.client));
     let entries = client.flatten().into_iter().flat_map(|client| &mut client.queue.entries);
     let mut troubles = entries.filter_map(|entry| entry.trouble.as_deref_mut());
     let Some(trouble) = troubles.find(|it| it.pull.as_ref().is_some_and(is_it)) else { return };
     let Some(pull) = &mut trouble.pull else { return };
-    pull.asked = None;
-    match (error, pull.singly) {
-        (None, None) => pull.done = true,
-        (None, Some(done)) => (pull.singly, pull.clashes) = (Some(done + 1), false),
-        (Some(error), singly)
-            if error.starts_with(b"ERR Target instance replied with error: BUSYKEY") =>
-        {
-            (pull.singly, pull.clashes) = (singly.or(Some(0)), singly.is_some());
+    let count = pull.asked.take().map_or(0, |(_, count)| count);
+    match error {
+        None => (pull.gone, pull.clashes) = (pull.gone + count, false),
+        Some(error) if error.starts_with(b"ERR Target instance replied with error: BUSYKEY") => {
+            (pull.singly, pull.clashes) = (true, count == 1);
         }
-        (Some(error), _) => {
+        Some(error) => {
             pull.not_before_us = cx.now_us + REST_US;
             let error = String::from_utf8_lossy(error);
             // A server that does not know MIGRATE would repeat its arguments after this.

@@ -9,7 +9,7 @@ use respool_abi::{ConnId, Host};
 
 use super::{borrowing, for_each_request, key_by_key};
 use crate::backends::Place;
-use crate::backends::link::{Errand, Ticket};
+use crate::backends::link::{Errand, Link, Ticket};
 use crate::backends::pool::announced_address;
 use crate::backends::refusal::{Redirect, Refusal};
 use crate::clients::entry::{Entry, Reply, State, mark};
@@ -64,6 +64,23 @@ pub fn is_out_of_time(cx: &Context, entry: &mut Entry) -> bool {
         trouble.deadline_us = cx.now_us + timeout_us;
     }
     cx.now_us >= trouble.deadline_us
+}
+
+/// The process has stood still. What it had yet to send or ask for in that time is no backend's fault.
+pub fn forgive_pause(cx: &mut Context, clients: &mut Clients, pause_us: u64) {
+    let owing = cx.backends.links.awake().filter(|link| !link.tickets.is_empty() && !link.stalled);
+    for conn in Vec::from_iter(owing.map(|link| link.conn)) {
+        let later = |link: &mut Link| link.heard_us = cx.now_us.min(link.heard_us + pause_us);
+        cx.backends.links.get_mut(conn).map(later);
+    }
+    for conn in
+        [&clients.waiting[..], &clients.touched].concat().into_iter().collect::<HashSet<_>>()
+    {
+        let entries =
+            clients.get_mut(conn).into_iter().flat_map(|client| &mut client.queue.entries);
+        let troubles = entries.filter_map(|entry| entry.trouble.as_deref_mut());
+        troubles.filter(|it| it.deadline_us != 0).for_each(|it| it.deadline_us += pause_us);
+    }
 }
 
 /// Fails a request that is not on a link.
@@ -183,9 +200,13 @@ pub fn denied(
 ) -> bool {
     let Some(entry) = client.queue.get_mut(number) else { return false };
     let (conn, watched) = (entry.link, entry.has(mark::WATCHED));
-    let stamp = cx.backends.links.get(conn).map_or(0, |link| link.confirmed);
-    if stamp == 0 || std::mem::replace(&mut entry.trouble().denied_at, stamp) == stamp {
+    let (stamp, checked_us) = cx.backends.links.get(conn).map_or((0, 0), |link| link.checked);
+    let (first_stamp, first_us) = entry.trouble().denied;
+    // Another link may be shut out too, and not have found out yet.
+    if stamp == 0 || (stamp == first_stamp && checked_us >= first_us) {
         return false;
+    } else if stamp != first_stamp {
+        entry.trouble().denied = (stamp, cx.now_us);
     }
     // Time spent blocked, or with the whole proxy frozen, was no trouble.
     entry.trouble().deadline_us = 0;

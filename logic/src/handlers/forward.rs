@@ -48,11 +48,12 @@ pub fn check_all_pools(cx: &Context) -> Outcome {
     cx.pool_ids().try_for_each(|pool| check_reachable(cx, pool))
 }
 
-/// A key that is on its way would escape a command that empties one group after the other.
+/// A key that is on its way would escape a command that goes through one group after the other.
 pub fn check_no_escape(cx: &Context, command: &Command) -> Outcome {
     let is_moving = |pool| cx.backends.pool(pool).config.moving().is_some();
-    match matches!(command.name, "flushall" | "flushdb") && cx.pool_ids().any(is_moving) {
-        true => Err("UNAVAILABLE slots are being moved; flush when that has ended".into()),
+    match matches!(command.name, "flushall" | "flushdb" | "swapdb") && cx.pool_ids().any(is_moving)
+    {
+        true => Err("UNAVAILABLE slots are being moved; try again when that has ended".into()),
         false => Ok(()),
     }
 }

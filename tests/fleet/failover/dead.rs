@@ -98,17 +98,27 @@ fn another_manager_finishes_the_failover_of_a_frozen_primary() {
 #[test]
 fn a_primary_that_restarts_empty_is_replaced_before_it_wipes_its_replica() {
     // The wait before a full sync, which is five seconds by default.
-    let mut old = Redis::start_with(Flavor::Valkey, &["--repl-diskless-sync-delay", "600"]);
+    let mut old = Redis::start_with(
+        Flavor::Valkey,
+        &["--repl-diskless-sync-delay", "600", "--appendonly", "yes"],
+    );
     old.client().ok("CONFIG SET repl-diskless-sync-delay 0");
     let (heir, other) = (old.start_replica(), Redis::start());
     let config = pool(&addresses(&[&old, &heir]), &[other.address()]) + "timeout = '30s'";
     let fleet = Fleet::start(&config);
     let manager = fleet.manager(&[]);
-    old.client().ok("SET b kept");
+    old.client().ok("MSET b kept {b}2 kept");
     heir.wait_until_in_step(&old);
     wait_until_settled(&fleet, "low", &old);
 
+    // An append-only file and one new write must not make it pass for whole.
+    manager.process.signal(Signal::SIGSTOP);
+    let folder = old.client().run("CONFIG GET dir").items()[1].text().to_owned();
+    old.process.kill();
+    std::fs::remove_dir_all(format!("{folder}/appendonlydir")).unwrap();
     old.restart();
+    old.client().ok("SET {b}new lost");
+    manager.process.signal(Signal::SIGCONT);
     manager.wait_for("it has restarted and lost data");
     wait_until_settled(&fleet, "low", &heir);
     old.wait_until_in_step(&heir);

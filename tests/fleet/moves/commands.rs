@@ -24,7 +24,24 @@ fn each_kind_finds_its_keys_on_either_group() {
     blocked_staying.send(&format!("BLPOP {staying_queue} 0"));
     wait_until("both are blocked", || estate.a.info("blocked_clients") == "2");
 
+    let (mut tracker, in_both) = (one.resp3_client(), [9, 10].map(|n| key_in(n, true)));
+    assert_eq!(
+        tracker.pipeline(&["CLIENT TRACKING on".into(), format!("GET {missing}")]),
+        ["OK", "nil"]
+    );
+    for (key, database) in in_both.iter().flat_map(|key| [(key, 3), (key, 0)]) {
+        client.pipeline(&[format!("SELECT {database}"), format!("SET {key} {database}")]);
+    }
+
     estate.begin_paused(HALF, "b");
+    assert!(
+        tracker.read().to_string().contains("invalidate"),
+        "the target does not know what it has read"
+    );
+    let [x, y] = &in_both;
+    assert_eq!(client.pipeline(&[format!("MOVE {x} 3"), format!("COPY {y} {y} DB 3")]), ["0", "0"]);
+    assert_eq!(client.run(&format!("MOVE {x} 99")), "-ERR DB index is out of range");
+    assert!(client.run("SWAPDB 0 3").to_string().starts_with("-UNAVAILABLE slots are being moved"));
     assert_eq!(
         other.pipeline(&[format!("RPUSH {queue} x"), format!("RPUSH {staying_queue} y")]),
         ["1", "1"]
@@ -41,7 +58,7 @@ fn each_kind_finds_its_keys_on_either_group() {
     assert_eq!(client.call(&["EVAL", "return redis.call('INCR', KEYS[1])", "1", &k1]), "2");
     wait_until("the other proxy's cache follows", || other.run(&format!("GET {k1}")) == "2");
     assert_eq!(client.pipeline(&[format!("DEL {k5}"), format!("EXISTS {k5}")]), ["1", "0"]);
-    assert_eq!(client.run("DBSIZE"), "11");
+    assert_eq!(client.run("DBSIZE"), "13");
     assert!(client.run("FLUSHALL").to_string().starts_with("-UNAVAILABLE slots are being moved"));
 
     // As after a MIGRATE that timed out, or a source that failed over: the target's copy counts.

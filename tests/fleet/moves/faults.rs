@@ -50,8 +50,12 @@ fn a_proxy_that_is_frozen_past_its_lease_writes_nothing_to_the_old_owner() {
         let ([frozen, other], key, queue) = (&estate.proxies, key_in(1, true), key_in(2, true));
         let (load, mut late, mut blocked) = (estate.load(), frozen.client(), frozen.client());
         assert_eq!(late.run(&format!("INCR {key}")), "1");
+        // Each worker is left with spare private links, which all have to find out by themselves.
+        let mut watchers = [(); 8].map(|()| frozen.client());
+        watchers.iter_mut().for_each(|client| client.ok(&format!("WATCH {key}")));
         blocked.send(&format!("BLPOP {queue} 0"));
         wait_until("it is blocked", || estate.a.info("blocked_clients") == "1");
+        watchers.iter_mut().for_each(|client| client.ok("UNWATCH"));
         load.assert_progress();
         frozen.process.signal(Signal::SIGSTOP);
         estate.slots(&format!("move --range {HALF} --to b"));
@@ -64,6 +68,7 @@ fn a_proxy_that_is_frozen_past_its_lease_writes_nothing_to_the_old_owner() {
         estate.fleet.etcd.process.signal(Signal::SIGSTOP);
         late.send(&format!("INCR {key}"));
         late.send(&format!("GET {key}"));
+        watchers[0].send(&format!("WATCH {key}"));
         frozen.process.signal(Signal::SIGCONT);
         wait_until("it has been refused", || {
             estate.a.client().run("INFO errorstats").text().contains("NOPERM")
@@ -71,6 +76,7 @@ fn a_proxy_that_is_frozen_past_its_lease_writes_nothing_to_the_old_owner() {
         wait_until_shut_out(frozen);
         estate.fleet.etcd.process.signal(Signal::SIGCONT);
         assert_eq!([late.read(), late.read()], ["3", "3"]);
+        assert_eq!(watchers[0].read(), "OK");
         assert_eq!(blocked.read().items()[1], "x");
         load.assert_progress();
         load.finish();
@@ -169,17 +175,72 @@ fn a_move_goes_on_after_both_its_primaries_are_replaced() {
     ));
     let proxies = [(); 2].map(|()| fleet.proxy());
     let estate = Estate { proxies, fleet, a: next_a, b: next_b };
-    let (_manager, mut client) = (estate.manager(), estate.proxies[0].client());
+    let (mut manager, mut client) = (estate.manager(), estate.proxies[0].client());
     let before = fill(&mut client);
     estate.begin_paused(HALF, "b");
     assert_eq!(client.pipeline(&Vec::from_iter((0..100).map(|n| data(n).1))).len(), 100);
-    for (primary, replica) in [(&mut a, &estate.a), (&mut b, &estate.b)] {
-        replica.wait_until_in_step(primary);
-        primary.process.kill();
-        wait_until("the replica is promoted", || replica.info("role") == "master");
-    }
+    estate.b.wait_until_in_step(&b);
+    b.process.kill();
+    wait_until("the target's replica is promoted", || estate.b.info("role") == "master");
+
+    // The source comes back empty while no manager looks. It must pass for finished with nobody.
+    estate.a.wait_until_in_step(&a);
+    manager.process.kill();
+    estate.a.client().ok("CONFIG SET masterauth keeps-it-from-resyncing");
+    a.restart();
     estate.slots("resume");
+    let (mut early, n) = (
+        estate.proxies[1].client(),
+        (100..).step_by(5).find(|n| slot_of(&format!("d{n}")) < 8192).unwrap(),
+    );
+    early.send(&data(n).1);
+    let _next = estate.manager();
+    assert_eq!(early.read(), format!("v{n}").as_str());
     estate.slots(&format!("move --range {HALF} --to b"));
     estate.assert_placed(|slot| slot < 8192);
     assert_eq!(read_all(&mut client), before);
+}
+
+#[test]
+fn a_proxy_that_is_cut_off_does_not_use_an_old_owner_that_has_restarted() {
+    let mut estate = Estate::start("");
+    let (mut manager, key) = (estate.manager(), key_in(0, true));
+    estate.proxies[0].process.signal(Signal::SIGSTOP);
+    estate.slots(&format!("move --range {HALF} --to b"));
+    manager.process.kill();
+    estate.fleet.etcd.process.kill();
+    // It starts with the layout that it last had, and has no link or client to learn from.
+    estate.proxies[0].restart();
+    let mut late = estate.proxies[0].client();
+    wait_until("both workers know", || {
+        estate.proxies[0].log().matches("layout is out of date").count() >= 4
+    });
+    estate.a.restart();
+    late.send(&format!("INCR {key}"));
+    wait_until("it has dialed a few times", || {
+        estate.a.info("total_connections_received").parse::<u32>().unwrap() > 40
+            && estate.a.calls("auth") > 20
+    });
+    estate.fleet.etcd.restart();
+    assert_eq!([late.read(), estate.b.client().run(&format!("GET {key}"))], ["1", "1"]);
+}
+
+#[test]
+fn a_server_that_starts_with_the_users_of_an_old_epoch_is_used() {
+    let mut estate = Estate::start("");
+    let mut manager = estate.manager();
+    estate.slots(&format!("move --range {HALF} --to b"));
+    manager.process.kill();
+    estate.b.restart();
+    let users = [
+        "shut:default on nopass +@all -ping",
+        "1:default on nopass ~* +@all",
+        "2:default on nopass ~* +@all",
+    ];
+    estate
+        .b
+        .client()
+        .pipeline(&Vec::from_iter(users.map(|it| format!("ACL SETUSER respool:test:main:{it}"))));
+    estate.b.client().run("CLIENT KILL TYPE normal");
+    assert_eq!(estate.proxies[0].client().run(&format!("GET {}", key_in(0, true))), "nil");
 }

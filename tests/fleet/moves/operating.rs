@@ -75,6 +75,12 @@ fn what_cannot_work_is_refused_before_a_key_leaves() {
     estate.b.client().pipeline(&["FLUSHALL", "ACL SETUSER default -restore"]);
     assert!(fleet.ctl_fails(&words(&move_half)).contains("cannot send a key to"));
     estate.b.client().ok("ACL SETUSER default +restore");
+    let text = std::fs::read_to_string(fleet.dir.path().join("fleet.toml")).unwrap();
+    fleet.apply(&text.replace("'30s'", "'2s'"));
+    estate.a.client().run(&format!("SETRANGE {key} 70000000 x"));
+    assert!(fleet.ctl_fails(&words(&move_half)).contains("raise the pool's timeout to"));
+    estate.a.client().ok("FLUSHALL");
+    fleet.apply(&text);
 
     // A proxy that keeps its lease holds a move up, and the others serve meanwhile.
     let slow = fleet.join(fleet.proxy_builder().shell("etcd = { lease = '1h' }"));

@@ -33,6 +33,7 @@ use tokio::time::sleep;
 use self::cluster::Cluster;
 use self::group::Group;
 use self::records::Records;
+pub use self::records::is_in_doubt;
 use self::server::Access;
 use self::votes::Votes;
 use super::{Leader, log};

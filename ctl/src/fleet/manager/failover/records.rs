@@ -197,3 +197,12 @@ impl Page<'_> {
 fn lineage_key(pool: &str, group: &str) -> String {
     format!("{LINEAGE}{pool}/{group}")
 }
+
+/// Whether this server has restarted as its group's primary, and may yet be replaced for it.
+pub fn is_in_doubt(state: &State, pool: &str, address: &str, run_id: &str) -> bool {
+    let prefix = format!("{LINEAGE}{pool}/");
+    let mut lineages = state
+        .under(&prefix)
+        .filter_map(|(key, it)| respool_fleet::decode::<Lineage>(key, &it.value).ok());
+    lineages.any(|lineage| lineage.primary == address && lineage.run_id != run_id)
+}

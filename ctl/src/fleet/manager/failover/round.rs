@@ -112,13 +112,13 @@ impl<'a> Round<'a> {
             return self.appoint(heir, sight, "it was switched by hand").await;
         }
         // Its replicas are about to copy what it has, which may be nothing, or an old snapshot.
-        // An append-only file has no offset to compare, and is trusted.
+        // An append-only file has no offset to compare, and is trusted if it has most of the keys.
         let stream = &self.lineage.stream;
         let kept = if own.descends_from(stream) { own.offset } else { 0 };
         candidates.retain(|(_, sight)| sight.offset > kept);
         if has_restarted
-            && !(own.has_aof && own.has_keys)
             && let Ok((heir, sight)) = heir::choose(self.primary, Some(stream), &candidates)
+            && !(own.has_aof && own.keys >= sight.keys - sight.keys / 10)
         {
             return self.appoint(heir, sight, "it has restarted and lost data").await;
         }

@@ -11,7 +11,7 @@ pub struct Sight {
     pub run_id: String,
     pub is_loading: bool,
     pub has_aof: bool,
-    pub has_keys: bool,
+    pub keys: u64,
     /// Redis's own `FAILOVER` is under way.
     pub is_switching: bool,
     /// The id of its replication stream, and how much of that it has.
@@ -43,7 +43,7 @@ impl Sight {
             run_id: text("run_id").into(),
             is_loading: text("loading") == "1" || text("async_loading") == "1",
             has_aof: text("aof_enabled") == "1",
-            has_keys: info.values().any(|value| value.starts_with("keys=")),
+            keys: reply.key_count(),
             is_switching: !matches!(text("master_failover_state"), "" | "no-failover"),
             stream: text("master_replid").into(),
             offset: number("master_repl_offset")?,

@@ -8,6 +8,8 @@ use super::site::Site;
 use crate::resp::{Address, Connection};
 use crate::text::printable;
 
+/// For each second of the pool's timeout. Neither server answers while one key is being moved.
+const KEY_BYTES_PER_SECOND: f64 = (32 << 20) as f64;
 const PROBE: &str = "respool:move-probe";
 
 pub async fn run(site: &Site<'_>, job: &Job) -> Result<()> {
@@ -33,6 +35,22 @@ pub async fn run(site: &Site<'_>, job: &Job) -> Result<()> {
         "{source_address} and {target_address} are one server"
     );
 
+    for other in site.pool()?.groups.iter().filter(|it| it.name != from.name && it.name != to.name)
+    {
+        let run_id = async {
+            anyhow::Ok(
+                site.connect(&site.primary(other).await?)
+                    .await?
+                    .call(&["INFO", "server"])
+                    .await?
+                    .info()
+                    .remove("run_id"),
+            )
+        };
+        let is_same = run_id.await.is_ok_and(|it| it.as_ref() == target_info.get("run_id"));
+        ensure!(!is_same, "{target_address} is the server of group {} too", other.name);
+    }
+
     let bytes = |info: &std::collections::BTreeMap<String, String>, field| {
         info.get(field).and_then(|it| it.parse().ok()).unwrap_or(0u64)
     };
@@ -50,6 +68,19 @@ pub async fn run(site: &Site<'_>, job: &Job) -> Result<()> {
     for database in Walk::databases(&mut source).await? {
         let selected = target.call(&["SELECT", &database.to_string()]).await;
         selected.with_context(|| format!("{target_address} needs database {database}"))?;
+    }
+
+    let most = (site.timeout().as_secs_f64() * KEY_BYTES_PER_SECOND) as u64;
+    let mut walk = Walk::start(source, job.slots.clone(), site.is_codis()).await?;
+    while let Some(keys) = walk.next_page().await? {
+        if let Some((key, bytes)) = walk.find_larger(keys, most).await? {
+            anyhow::bail!(
+                "key {} in database {} takes {bytes} bytes, and its servers would pass for dead while it moves; raise the pool's timeout to {}s first",
+                printable(&key[..key.len().min(100)]),
+                walk.database(),
+                (bytes as f64 / KEY_BYTES_PER_SECOND).ceil(),
+            );
+        }
     }
 
     let mut walk = Walk::start(target, job.slots.clone(), site.is_codis()).await?;

@@ -11,13 +11,13 @@ use respool_fleet::jobs::{Job, Pace};
 use tokio::time::{Instant, sleep};
 
 use super::site::Site;
-use crate::resp::{Address, Connection, Error};
+use crate::resp::{Address, Connection, Error, Value};
 
 const PAGE_KEYS: &str = "256";
 const MAX_BATCH_KEYS: usize = 128;
 /// The source serves nobody during a MIGRATE, so batches shrink when they take longer than this.
 const BATCH_TIME: Duration = Duration::from_millis(4);
-const MIGRATE_TIMEOUT_MS: &str = "10000";
+const REPLICAS_WITHIN: Duration = Duration::from_secs(10);
 
 pub struct Walk {
     server: Connection,
@@ -44,6 +44,21 @@ impl Walk {
 
     pub fn database(&self) -> u32 {
         self.databases.last().copied().unwrap_or_default()
+    }
+
+    /// The first of these keys that takes more memory than this, and how much.
+    pub async fn find_larger(
+        &mut self,
+        keys: Vec<Vec<u8>>,
+        bytes: u64,
+    ) -> Result<Option<(Vec<u8>, u64)>> {
+        let questions =
+            Vec::from_iter(keys.iter().map(|key| [b"MEMORY".as_slice(), b"USAGE", key]));
+        let sizes = self.server.call_all(&questions).await?;
+        Ok(keys
+            .into_iter()
+            .zip(sizes.iter().map(|size| size.int().unwrap_or(0) as u64))
+            .find(|(_, size)| *size > bytes))
     }
 
     /// The keys of the slots, each once, with their database selected. `None` at the end.
@@ -79,7 +94,9 @@ pub fn migrate_words(site: &Site, target: &str, database: u32) -> Result<Vec<Vec
     let Address::Tcp { host, port } = &backend.target.address else {
         bail!("MIGRATE cannot reach {target}")
     };
-    let words = ["MIGRATE", host, &port.to_string(), "", &database.to_string(), MIGRATE_TIMEOUT_MS]
+    // A source that waited any longer for its target would pass for dead itself.
+    let patience_ms = (site.timeout().as_millis() / 2).max(1).to_string();
+    let words = ["MIGRATE", host, &port.to_string(), "", &database.to_string(), &patience_ms]
         .map(Vec::from);
     let login = backend
         .login
@@ -91,7 +108,7 @@ pub fn migrate_words(site: &Site, target: &str, database: u32) -> Result<Vec<Vec
 pub struct Copier {
     walk: Walk,
     ends: (String, String),
-    /// To see that it answers, since a source that waits for it serves nobody.
+    /// To see that it answers and has not restarted, which the source would not notice.
     target: Connection,
     waiting: Vec<Vec<u8>>,
     batch_keys: usize,
@@ -103,18 +120,9 @@ impl Copier {
     pub async fn start(site: &Site<'_>, job: &Job) -> Result<Self> {
         let ends = ends(site, job).await?;
         let (mut source, target) = (site.connect(&ends.0).await?, site.connect(&ends.1).await?);
-        let sizes = source.call(&["INFO", "keyspace"]).await?.info();
-        let count =
-            |line: &String| line.strip_prefix("keys=")?.split(',').next()?.parse::<u64>().ok();
+        let source_keys = source.call(&["INFO", "keyspace"]).await?.key_count();
         let walk = Walk::start(source, job.slots.clone(), site.is_codis()).await?;
-        Ok(Self {
-            walk,
-            ends,
-            target,
-            waiting: Vec::new(),
-            batch_keys: 8,
-            source_keys: sizes.values().filter_map(count).sum(),
-        })
+        Ok(Self { walk, ends, target, waiting: Vec::new(), batch_keys: 8, source_keys })
     }
 
     /// Works for about this long, and counts in the job. Returns whether no key is left.
@@ -127,7 +135,6 @@ impl Copier {
     ) -> Result<bool> {
         let (began, mut moved) = (Instant::now(), 0);
         ensure!(ends(site, job).await? == self.ends, "a primary has changed");
-        self.target.call(&["PING"]).await.with_context(|| self.ends.1.clone())?;
         let mut migrate = migrate_words(site, &self.ends.1, self.walk.database())?;
         while began.elapsed() < time {
             if self.waiting.is_empty() {
@@ -135,6 +142,7 @@ impl Copier {
                 let Some(page) =
                     self.walk.next_page().await.with_context(|| self.ends.0.clone())?
                 else {
+                    self.await_replicas().await.with_context(|| self.ends.1.clone())?;
                     ensure!(ends(site, job).await? == self.ends, "a primary has changed");
                     return Ok(true);
                 };
@@ -152,6 +160,7 @@ impl Copier {
             let keys = self
                 .waiting
                 .split_off(self.waiting.len().saturating_sub(self.batch_keys.min(most)));
+            self.target.call(&["PING"]).await.with_context(|| self.ends.1.clone())?;
             let sent = Instant::now();
             self.send(&migrate, &keys)
                 .await
@@ -172,6 +181,25 @@ impl Copier {
             }
         }
         Ok(false)
+    }
+
+    /// They may serve reads once the move has ended. One that takes longer is too far behind for that.
+    async fn await_replicas(&mut self) -> Result<()> {
+        let (deadline, mut needed) = (Instant::now() + REPLICAS_WITHIN, None);
+        while Instant::now() < deadline {
+            let role = self.target.call(&["ROLE"]).await?;
+            let [_, offset, replicas] = role.items() else { bail!("it is no longer a primary") };
+            let needed = *needed.get_or_insert(offset.int());
+            if replicas
+                .items()
+                .iter()
+                .all(|replica| replica.items().get(2).and_then(Value::int) >= needed)
+            {
+                break;
+            }
+            sleep(Duration::from_millis(50)).await;
+        }
+        Ok(())
     }
 
     /// A key that both have is the same or newer on the target.

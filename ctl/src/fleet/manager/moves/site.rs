@@ -12,6 +12,7 @@ use respool_fleet::{Group, Layout};
 use tokio::sync::Mutex;
 
 use super::super::Leader;
+use super::super::failover::is_in_doubt;
 use super::users::{self, Wish};
 use crate::config_file::Backend;
 use crate::fleet::State;
@@ -71,6 +72,21 @@ impl<'a> Site<'a> {
             .is_some_and(|it| it.scheme.as_deref() == Some("codis"))
     }
 
+    fn has_failover(&self, address: &str) -> bool {
+        let is_on =
+            self.pools.config.pools.get(self.name).is_some_and(|it| it.failover != Some(false));
+        let mut groups = self.pool().into_iter().flat_map(|pool| &pool.groups);
+        is_on
+            && groups
+                .any(|group| group.nodes.len() > 1 && group.nodes.iter().any(|it| it == address))
+    }
+
+    /// How long proxies let a server be silent.
+    pub fn timeout(&self) -> Duration {
+        let table = self.pools.config.pools.get(self.name);
+        table.and_then(|it| it.timeout).map_or(Duration::from_secs(1), |timeout| timeout.0)
+    }
+
     pub fn backend(&self, address: &str) -> Result<Backend> {
         self.pools.config.backend(self.name, address, TIMEOUT)
     }
@@ -82,6 +98,11 @@ impl<'a> Site<'a> {
             let mut server = self.backend(address)?.connect().await?;
             server.call(&["CLIENT", "SETNAME", &self.names.manager(self.leader.term)]).await?;
             self.leader.confirm().await?;
+            let run_id =
+                server.call(&["INFO", "server"]).await?.info().remove("run_id").unwrap_or_default();
+            if self.has_failover(address) && is_in_doubt(self.state, self.name, address, &run_id) {
+                bail!(Error::Unreachable("it has restarted, and may have lost data".into()));
+            }
             for client in users::clients(&mut server).await? {
                 if self.names.read_manager(&client.name).is_some_and(|term| term < self.leader.term)
                 {

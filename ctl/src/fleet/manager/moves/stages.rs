@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use respool_etcd::Guard;
 use respool_fleet::jobs::{Job, PACE, Pace, Stage};
-use respool_fleet::{Layout, Move, Report, keys};
+use respool_fleet::{Layout, Move, Primaries, Report, keys};
 use tokio::time::{sleep, timeout};
 
 use super::super::{Leader, log};
@@ -75,7 +75,11 @@ async fn write(
     let unchanged = |key: &str| Guard::Modified(fleet.key(key), state.modified(key));
     let (mut guards, mut changes) = (vec![unchanged(&job_key)], vec![fleet.put(&job_key, job)]);
     if let Some(layout) = layout {
-        guards.extend([unchanged(&layout_key), unchanged(keys::CONFIG)]);
+        guards.extend([
+            unchanged(&layout_key),
+            unchanged(keys::CONFIG),
+            unchanged(&Primaries::key(&job.pool)),
+        ]);
         changes.push(fleet.put(&layout_key, &layout));
     }
     leader.commit(&guards, &changes).await.ok().flatten()
