@@ -17,6 +17,7 @@ use crate::state;
 
 /// A step takes the replies to the last step's parts. It adds parts, or returns the reply.
 #[derive(Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "between steps it is kept encoded")]
 pub enum Task {
     Write(Write),
     Read(Read),
