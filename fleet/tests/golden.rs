@@ -37,13 +37,13 @@ fn format_1_is_read_without_loss() {
         ));
     }
     survives::<Report>(
-        r#"{"hostname":"h","listeners":["h:1"],"revision":2,"on_trial":true,"routing":{"layout/p":7},
+        r#"{"hostname":"h","link_id":9,"epochs":{"p":1},"listeners":["h:1"],"revision":2,"on_trial":true,"routing":{"layout/p":7},
         "refused":{"revision":3,"cause":"c"},"generation":4,"version":"1","sha256":"ab","panics":5,
         "unreachable":{"p":["h:2"]},"outcome":{"order":1,"error":"e","changed":true,"answer":{"a":1}},
         "traffic":{"at_ms":6,"requests":7,"errors":{"ERR":8}}}"#,
     );
     survives::<Layout>(
-        r#"{"epoch":1,"slots":{"a":"0-9,20"},"added":{"b":["h:1"]},"removed":["c"],
+        r#"{"epoch":1,"fenced":1,"slots":{"a":"0-9,20"},"added":{"b":["h:1"]},"removed":["c"],
         "moving":{"slots":"0-4","from":"a","to":"b","begun":true}}"#,
     );
     survives::<Primaries>(r#"{"groups":{"a":"h:2"},"fenced":{"a":["h:1"]}}"#);

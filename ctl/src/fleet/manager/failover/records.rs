@@ -206,3 +206,18 @@ pub fn is_in_doubt(state: &State, pool: &str, address: &str, run_id: &str) -> bo
         .filter_map(|(key, it)| respool_fleet::decode::<Lineage>(key, &it.value).ok());
     lineages.any(|lineage| lineage.primary == address && lineage.run_id != run_id)
 }
+
+#[cfg(test)]
+mod tests {
+    use respool_fleet::{decode, encode};
+
+    use super::*;
+
+    #[test]
+    fn format_1_is_read_without_loss() {
+        let lineage = r#"{"primary":"h:2","promoting":true,"run_id":"r","stream":"s","fenced":["h:1"],"members":["h:2"]}"#;
+        assert_eq!(encode(&decode::<Lineage>("", lineage).unwrap()), lineage);
+        let failover = r#"{"at":1,"pool":"p","group":"a","from":"h:1","to":"h:2","cause":"c"}"#;
+        assert_eq!(encode(&decode::<Failover>("", failover).unwrap()), failover);
+    }
+}
