@@ -20,12 +20,14 @@ lint_lua() (
                 (cd lua && cat "${parts[@]/%/.lua}") >"$folder/$plugin-${parts[-1]}.lua"
             done
     done
-    cp "$ROOT/logic/src/leases/lease.lua" "$folder"
+    cd "$ROOT/logic/src/migration/lua" || exit
+    cp ../../leases/lease.lua {ticket,read,store,digest}.lua "$folder"
+    for name in enter leave owed; do cat holders.lua "$name.lua" >"$folder/$name.lua"; done
     cd "$folder" || exit
     unpacked=$TOOLS/root/usr
     export LUA_PATH="$unpacked/share/lua/5.1/?.lua;$unpacked/share/lua/5.1/?/init.lua;;"
     LUA_CPATH="$unpacked/lib/$(uname -m)-linux-gnu/lua/5.1/?.so;;" \
-        luacheck --quiet --std lua51 --read-globals redis struct KEYS ARGV -- ./*.lua
+        luacheck --quiet --std lua51 --read-globals redis struct cmsgpack KEYS ARGV -- ./*.lua
     cp "$ROOT"/scripts/lib/lua/{.emmyrc.json,redis.lua} .
     emmylua_check --warnings-as-errors .
 )

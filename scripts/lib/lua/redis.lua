@@ -30,3 +30,11 @@ function struct.pack(format, ...) end
 ---@param from integer?
 ---@return any ...
 function struct.unpack(format, bytes, from) end
+
+cmsgpack = {}
+---@param value table
+---@return string
+function cmsgpack.pack(value) end
+---@param bytes string
+---@return table
+function cmsgpack.unpack(bytes) end

@@ -1,15 +1,22 @@
 -- KEYS: the key. ARGV: the most bytes, or 0. Returns a digest of the value that does not depend on
 -- its encoding, and the expiry.
-local key, low, high = KEYS[1], 0, 0
+local key, low, high = KEYS[1], 0.0, 0.0
 local kind = redis.call('TYPE', key).ok
 if kind == 'none' then return { '', 0 } end
 if ARGV[1] ~= '0' and redis.call('MEMORY', 'USAGE', key) > tonumber(ARGV[1]) then
   return { 'large', 0 }
 end
+---@param hash string
+---@param at integer
+---@return number
+local function bits(hash, at)
+  return tonumber(hash:sub(at, at + 11), 16) or 0
+end
+---@param name string
+---@param value string
 local function add(name, value)
   local hash = redis.sha1hex(#name .. ':' .. name .. value)
-  low = (low + tonumber(hash:sub(1, 7), 16) * 2 ^ 20 + tonumber(hash:sub(8, 12), 16)) % 2 ^ 48
-  high = (high + tonumber(hash:sub(13, 19), 16) * 2 ^ 20 + tonumber(hash:sub(20, 24), 16)) % 2 ^ 48
+  low, high = (low + bits(hash, 1)) % 2 ^ 48, (high + bits(hash, 13)) % 2 ^ 48
 end
 if kind == 'string' then
   add('', redis.call('GET', key))

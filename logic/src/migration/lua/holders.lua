@@ -15,4 +15,3 @@ for i = 1, #fields, 2 do
     end
   end
 end
-local is_wanted = (tonumber(state.wanted) or 0) > now

@@ -9,6 +9,7 @@ elseif ARGV[2] == 'copied' and state.owed == ARGV[3] then
   redis.call('HDEL', lock, 'owed')
 end
 if others == 0 and not state.owed then
+  local is_wanted = (tonumber(state.wanted) or 0) > now
   if is_wanted then redis.call('PEXPIRE', lock, 1000) else redis.call('DEL', lock) end
 end
 return 1
