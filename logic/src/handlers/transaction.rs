@@ -156,6 +156,9 @@ pub fn exec(cx: &mut Context, client: &mut Client) -> Outcome {
         abandon(cx, client);
         return Err("EXECABORT Transaction discarded because of previous errors.".into());
     }
+    if let Err(cause) = migration::check_queued(cx, client) {
+        return Err(abort_because(cx, client, &cause));
+    }
     let (pool, slot) = client.transaction.as_ref().and_then(|it| it.target).unwrap_or(cx.home());
     forward::check_reachable(cx, pool)?;
     if let Some(error) = &cx.backends.pool(pool).refuses_multi {

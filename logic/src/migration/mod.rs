@@ -3,7 +3,7 @@
 //! | module | holds |
 //! |---|---|
 //! | `stage` | how far a migration has come, and which steps are safe |
-//! | `verified` | how far authority may be raised |
+//! | `verified` | how far authority may move |
 //! | `backlog` | the keys that wait for a repair or a comparison |
 //! | `counts` | the metrics |
 //! | `stored` | the side keys, and the scripts that work on them |
@@ -23,6 +23,7 @@ use self::backlog::Backlog;
 pub use self::stage::{Stage, band};
 pub use self::verified::Verified;
 use crate::config::{Config, Routes};
+use crate::tenants;
 
 /// By tenant.
 #[derive(Default, Serialize, Deserialize)]
@@ -30,6 +31,8 @@ use crate::config::{Config, Routes};
 pub struct Migrations {
     /// Those of the config that this instance runs.
     stages: BTreeMap<String, Stage>,
+    /// A stamp of the servers and keys that each is about.
+    servers: BTreeMap<String, u64>,
     /// False while a proxy of a fleet waits for its first config.
     has_config: bool,
     /// Of a fleet's config. Zero with a file.
@@ -52,7 +55,16 @@ pub enum Change {
 impl Migrations {
     pub fn of(config: &Config) -> Self {
         let migrations = config.migrating().filter_map(|routes| routes.migration.as_ref());
+        let servers = |routes: &Routes| {
+            let migration = routes.migration.as_ref()?;
+            let addresses = [routes.pools[0], migration.to]
+                .map(|pool| config.pools[pool].addresses().collect::<Vec<_>>());
+            let stamp =
+                tenants::stamp(&(addresses, &migration.prefix, routes.stamp(&config.pools)));
+            Some((migration.tenant.clone(), stamp))
+        };
         Self {
+            servers: config.migrating().filter_map(servers).collect(),
             stages: migrations.map(|it| (it.tenant.clone(), it.stage.clone())).collect(),
             has_config: !config.is_missing(),
             revision: config.fleet.as_ref().map_or(0, |fleet| fleet.applied.revision),
@@ -61,13 +73,21 @@ impl Migrations {
     }
 
     /// Finds the cells that workers share. A check counts only for the handover that it ran in.
-    pub fn attach(&mut self, shell: &mut Shell) {
-        self.verified.clear();
+    pub fn attach(&mut self, shell: &mut Shell, now_us: u64) {
+        for name in std::mem::take(&mut self.verified).keys() {
+            if !self.stages.contains_key(name) {
+                Verified::of(shell, name).follow(&Stage::default(), 0, now_us);
+            }
+        }
         for (name, stage) in &self.stages {
             let verified = Verified::of(shell, name);
-            verified.limit(if stage.handover { stage.dual_writes } else { 0 });
+            verified.follow(stage, self.servers.get(name).copied().unwrap_or(0), now_us);
             self.verified.insert(name.clone(), verified);
         }
+    }
+
+    pub fn handover_age_us(&self, tenant: &str, now_us: u64) -> u64 {
+        self.verified.get(tenant).map_or(0, |it| it.handover_age_us(now_us))
     }
 
     /// Takes on a config's stages, unless one is out of step with proxies that have yet to.
@@ -81,9 +101,13 @@ impl Migrations {
             // A tenant may join others that share its keys.
             let joins = before.is_none() && self.stages.values().any(|it| Some(it) == after);
             if is_checked && !joins {
-                let verified = self.verified.get(name).map_or(0, |it| it.bands());
+                let verified = self.verified.get(name).copied().unwrap_or_default();
+                let is_same = self.servers.get(name) == next.servers.get(name);
+                let bands = if is_same { verified.bands() } else { 0 };
                 stage::check_step(before, after, pool)
-                    .and_then(|()| stage::check_verified(before, after, verified))
+                    .and_then(|()| {
+                        stage::check_verified(before, after, bands, verified.has_moved())
+                    })
                     .map_err(|cause| format!("the migration of {name} skips a step: {cause}"))?;
             }
             let change = match (before, after) {
@@ -99,8 +123,8 @@ impl Migrations {
             };
             self.changes.insert(name.clone(), change);
         }
-        (self.stages, self.has_config, self.revision) =
-            (next.stages, next.has_config, next.revision);
+        (self.stages, self.servers) = (next.stages, next.servers);
+        (self.has_config, self.revision) = (next.has_config, next.revision);
         Ok(())
     }
 }

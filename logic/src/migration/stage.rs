@@ -70,15 +70,25 @@ pub fn check_step(before: Option<&Stage>, after: Option<&Stage>, pool: &str) -> 
 pub fn check_verified(
     before: Option<&Stage>,
     after: Option<&Stage>,
-    bands: u64,
+    bands: u8,
+    has_moved: bool,
 ) -> Result<(), String> {
-    let [old, new] = [before, after].map(|stage| stage.map_or(0, |it| it.authority));
-    if new > old && u64::from(new) > bands {
-        return Err("before authority rises, respoolctl migration verify must pass during the \
-            handover, with this proxy among those that it is given"
-            .into());
-    }
-    Ok(())
+    let none = Stage::default();
+    // Outside a handover, `check_step` lets no key change its authority.
+    let Some(old) = before.filter(|it| it.handover) else { return Ok(()) };
+    let new = after.unwrap_or(&none);
+    let step = if new.authority != old.authority && new.authority.max(old.authority) > bands {
+        "before authority changes"
+    } else if has_moved && (!new.handover || new.dual_writes < old.dual_writes) {
+        // Writes that take no lock would pass over the debts in the locks.
+        "after authority has changed, and before handover ends or dual_writes falls"
+    } else {
+        return Ok(());
+    };
+    Err(format!(
+        "{step}, respoolctl migration verify must pass during the handover, with this proxy \
+        among those that it is given"
+    ))
 }
 
 #[cfg(test)]

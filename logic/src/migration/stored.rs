@@ -9,6 +9,12 @@ pub const TAKE_TICKET: &str = include_str!("lua/ticket.lua");
 pub const READ: &str = include_str!("lua/read.lua");
 pub const STORE: &str = include_str!("lua/store.lua");
 pub const ENTER: &str = concat!(include_str!("lua/holders.lua"), include_str!("lua/enter.lua"));
+/// Clients must be able to free memory in a full pool that has authority.
+pub const ENTER_IF_FULL: &str = concat!(
+    "#!lua flags=allow-oom\n",
+    include_str!("lua/holders.lua"),
+    include_str!("lua/enter.lua")
+);
 pub const LEAVE: &str = concat!(include_str!("lua/holders.lua"), include_str!("lua/leave.lua"));
 pub const IS_OWED: &str = concat!(include_str!("lua/holders.lua"), include_str!("lua/owed.lua"));
 pub const DIGEST: &str = include_str!("lua/digest.lua");
@@ -21,6 +27,10 @@ pub fn tickets_of(key: &[u8]) -> Vec<u8> {
 /// It is in the old pool.
 pub fn lock_of(key: &[u8]) -> Vec<u8> {
     [LOCK, key].concat()
+}
+
+pub fn key_of_lock(lock: &[u8]) -> Option<&[u8]> {
+    lock.strip_prefix(LOCK)
 }
 
 pub fn is_side_key(key: &[u8]) -> bool {

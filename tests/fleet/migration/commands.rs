@@ -2,7 +2,9 @@
 
 use respool_tests::{Flavor, Proxy, Redis, slot_of, wait_until};
 
-use super::{assert_equal, between, count, ctl, set_stage, stage, try_rewrite};
+use super::{
+    assert_equal, assert_needs_verify, between, count, ctl, set_stage, stage, try_rewrite,
+};
 
 #[test]
 fn state_is_mirrored_and_reads_fall_back() {
@@ -46,6 +48,13 @@ fn state_is_mirrored_and_reads_fall_back() {
     client.run("PROXY MIGRATION SCAN default COPY 9-1-0").assert_error(&["start again"]);
     client.run("PROXY MIGRATION COPY nobody k").assert_error(&["no migration"]);
 
+    // PFCOUNT changes one pool's bytes and no value. A stream's last id is part of its value.
+    client.pipeline(&["PFADD visits a b", "PFCOUNT visits", "XADD x 1-1 a b"]);
+    source.ok("XSETID x 9-1");
+    let differences = client.run("PROXY MIGRATION COMPARE default visits x");
+    assert!(differences.items().len() == 1 && differences.items()[0].items()[0] == "x");
+    client.run("DEL x");
+
     copy.pipeline(&["SET ghost v", "SADD s z", "SET ttl v EX 900", "DEL cold"]);
     let (code, report) = ctl(&[&proxy], "", "verify --repair");
     let kinds: Vec<_> =
@@ -70,8 +79,7 @@ fn blocked_clients_and_transactions_follow_the_authority() {
     watcher.pipeline(&["WATCH w", "MULTI", "SET w 1"]);
     wait_until("it has blocked", || old.calls("blmove") > 0);
 
-    let unverified = try_rewrite(&proxy, "migration]\n", &stage(100, 0, true, 50)).unwrap_err();
-    assert!(unverified.contains("verify must pass"), "{unverified}");
+    assert_needs_verify(&proxy, &stage(100, 0, true, 50));
     assert_equal(&[&proxy], "");
     set_stage(&proxy, &stage(100, 0, true, 50));
     let key = |moved| (0..).map(|n| format!("k{n}")).find(|it| (slot_of(it) % 100 < 50) == moved);
@@ -81,6 +89,7 @@ fn blocked_clients_and_transactions_follow_the_authority() {
     assert_eq!(client.run(&format!("MGET {there} {here}")), "[2, 1]");
 
     set_stage(&proxy, &stage(100, 0, true, 100));
+    client.call(&["EVAL", "return redis.call('INCR', 'n')", "0"]).assert_error(&["name its keys"]);
     client.run("RPUSH jobs a b");
     assert_eq!(blocked.read(), "a");
     assert_eq!(queued.pipeline(&["INCR n", "EXEC"])[1], "[1, 2]");

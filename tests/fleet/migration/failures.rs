@@ -25,6 +25,20 @@ fn a_dead_copy_fails_no_write_and_is_repaired() {
 }
 
 #[test]
+fn nothing_is_copied_between_two_names_of_one_server() {
+    let redis = Redis::start();
+    let config = between(&redis, &redis, "30s").replacen("127.0.0.1", "localhost", 1);
+    let proxy = Proxy::builder().config(&(config + &stage(100, 0, false, 0))).start();
+    let mut client = proxy.client();
+    assert_eq!(client.run("INCR n"), "1");
+    wait_until("a copy names the cause", || {
+        client.run("PROXY MIGRATION COPY default n").to_string().contains("one server")
+    });
+    assert_eq!(client.run("INCR n"), "2");
+    assert_eq!([redis.calls("restore"), redis.calls("unlink")], [0, 0]);
+}
+
+#[test]
 fn a_write_is_mirrored_though_its_client_is_killed() {
     let (old, new) = (Redis::start(), Redis::start());
     let config = between(&old, &new, "30s") + &stage(100, 0, true, 0);
@@ -74,8 +88,9 @@ fn a_failed_mirror_is_made_good_before_the_other_pool_is_written() {
         let config = between(&old, &new, "30s") + &stage(100, 0, true, authority);
         Proxy::builder().config(&config).start()
     };
-    let (behind, ahead, mut copy) = (start(0), start(100), new.client());
+    let (ahead, behind, mut copy) = (start(100), start(0), new.client());
     assert_eq!(behind.client().run("INCR n"), "1");
+    assert_equal(&[&ahead], "");
     copy.ok("CONFIG SET maxmemory 1");
     assert_eq!(behind.client().run("INCR n"), "2");
     // Only the lock is left to know of it.

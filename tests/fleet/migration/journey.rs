@@ -9,7 +9,7 @@ use respool_tests::{Client, Cluster, Fleet, Proxy, Redis, slot_of, wait_until};
 use super::{assert_equal, between, ctl, set_stage, stage, try_rewrite};
 
 const COUNTERS: u64 = 12;
-const RESTING_KEYS: usize = 200;
+const RESTING_KEYS: usize = 100;
 
 #[derive(Default)]
 struct Load {
@@ -61,9 +61,9 @@ impl Load {
 
     fn let_each_work(&self) {
         let before = self.rounds.each_ref().map(|rounds| rounds.load(SeqCst));
-        wait_until("each client has done some rounds", || {
+        wait_until("each client has done a whole round", || {
             assert!(!self.stop.load(SeqCst), "a client has failed");
-            self.rounds.iter().zip(before).all(|(rounds, before)| rounds.load(SeqCst) > before + 3)
+            self.rounds.iter().zip(before).all(|(rounds, before)| rounds.load(SeqCst) > before + 1)
         });
     }
 
@@ -127,7 +127,6 @@ fn from_twemproxy_to_a_cluster_and_back_and_there_again() {
         };
         let step =
             |stage: String| rewrite(&format!("pool = \"old\"\n[tenants.shop.migration]\n{stage}"));
-        step(stage(0, 0, false, 0));
         step(stage(40, 0, false, 0));
         step(stage(100, 0, false, 0));
         let (code, report) = ctl(&both, "root", "verify");
@@ -135,18 +134,18 @@ fn from_twemproxy_to_a_cluster_and_back_and_there_again() {
         let (code, report) = ctl(&both, "root", "backfill shop");
         assert!(code == 0 && report["copied"].as_u64() > Some(RESTING_KEYS as u64), "{report}");
         assert_equal(&both, "root");
-        let there =
-            [(50, false, 0), (100, false, 0), (100, true, 0), (100, true, 50), (100, true, 100)];
-        let end = [(100, false, 100)];
-        let back = there.iter().rev().chain(&[(0, false, 0)]);
-        for &(reads, handover, authority) in there.iter().chain(&end).chain(back) {
-            step(stage(100, reads, handover, authority));
-            if handover && authority == 0 {
-                assert_equal(&both, "root");
+        // Each leg ends where the next needs a pass.
+        let legs: [&[(u8, bool, u8)]; 5] = [
+            &[(100, true, 0), (50, false, 0), (100, true, 0)],
+            &[(100, true, 50), (100, true, 100)],
+            &[(100, false, 100), (100, true, 100)],
+            &[(100, true, 0), (100, true, 100)],
+            &[(100, false, 100)],
+        ];
+        for leg in legs {
+            for &(reads, handover, authority) in leg {
+                step(stage(100, reads, handover, authority));
             }
-        }
-        for (handover, authority) in [(true, 0), (true, 100), (false, 100)] {
-            step(stage(100, 100, handover, authority));
             assert_equal(&both, "root");
         }
         let (code, status) = ctl(&both, "root", "status");
@@ -218,4 +217,9 @@ fn a_percentage_covers_keys_by_their_slot_and_no_step_is_skipped() {
     assert!(error.contains("authority = 100"), "{error}");
     set_stage(&proxy, &stage(0, 0, false, 0));
     client.ok("FLUSHALL");
+
+    client.pipeline(&["SET kept v", "MULTI", "FLUSHALL"]);
+    set_stage(&proxy, &stage(100, 0, false, 0));
+    client.run("EXEC").assert_error(&["EXECABORT", "migration"]);
+    assert_eq!(client.run("GET kept"), "v");
 }

@@ -3,8 +3,9 @@
 mod commands;
 mod failures;
 mod journey;
+mod verify;
 
-use std::process::{Command, Stdio};
+use std::process::{Command, Output, Stdio};
 
 use respool_tests::{Client, Proxy, Redis, artifacts};
 use serde_json::Value as Json;
@@ -38,12 +39,23 @@ fn set_stage(proxy: &Proxy, stage: &str) {
     try_rewrite(proxy, "migration]\n", stage).unwrap();
 }
 
-/// Runs `respoolctl migration WORDS --json`. Returns its exit code and output.
-fn ctl(proxies: &[&Proxy], password: &str, words: &str) -> (i32, Json) {
+#[track_caller]
+fn assert_needs_verify(proxy: &Proxy, stage: &str) {
+    let error = try_rewrite(proxy, "migration]\n", stage).unwrap_err();
+    assert!(error.contains("verify must pass"), "{error}");
+}
+
+/// Runs `respoolctl migration WORDS --json`.
+fn run_ctl(proxies: &[&Proxy], password: &str, words: &str) -> Output {
     let mut command = Command::new(artifacts::built("respoolctl"));
     command.args(proxies.iter().flat_map(|proxy| ["-p", proxy.address()]));
     command.args(["--json", "--timeout", "60s", "migration"]).args(words.split(' '));
-    let output = command.env("RESPOOL_PASSWORD", password).stdin(Stdio::null()).output().unwrap();
+    command.env("RESPOOL_PASSWORD", password).stdin(Stdio::null()).output().unwrap()
+}
+
+/// Returns its exit code and output.
+fn ctl(proxies: &[&Proxy], password: &str, words: &str) -> (i32, Json) {
+    let output = run_ctl(proxies, password, words);
     let json = serde_json::from_slice(&output.stdout);
     let stderr = String::from_utf8_lossy(&output.stderr);
     (output.status.code().unwrap(), json.unwrap_or_else(|_| panic!("no JSON: {stderr}")))

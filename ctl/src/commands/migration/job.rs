@@ -8,7 +8,7 @@ use serde_json::{Value as Json, json};
 use tokio::time::Instant;
 
 use super::Options;
-use super::status::{self, Survey};
+use super::status::Survey;
 use crate::exit::{BadUsage, Exit};
 use crate::output;
 use crate::proxies::{self, Proxies};
@@ -25,6 +25,8 @@ pub type Key = Vec<u8>;
 pub enum Side {
     Authority,
     Copy,
+    /// A key that is in neither pool can still have a debt in its lock.
+    Lock,
 }
 
 pub struct Job {
@@ -33,7 +35,7 @@ pub struct Job {
     pub failed: usize,
     pub failures: Vec<Json>,
     connection: Connection,
-    stage: [Json; 6],
+    stage_ids: Vec<[Json; 2]>,
     /// In a handover, the percentage of keys that it covers.
     handover: Option<String>,
     rate: u32,
@@ -51,6 +53,11 @@ pub struct Difference {
 /// A cursor. It is `None` after the last page.
 pub fn start() -> Option<Vec<u8>> {
     Some(b"0".into())
+}
+
+/// A proxy has another id after any step, also one that was taken back.
+fn stage_ids(rows: &[Json]) -> Vec<[Json; 2]> {
+    rows.iter().map(|row| ["proxy", "stage_id"].map(|field| row[field].clone())).collect()
 }
 
 impl Job {
@@ -81,7 +88,7 @@ impl Job {
             failed: 0,
             failures: Vec::new(),
             connection,
-            stage: status::stage_of(&rows[0]),
+            stage_ids: stage_ids(&rows),
             handover: (rows[0]["handover"] == 1).then(|| rows[0]["dual_writes"].to_string()),
             rate: options.rate,
             next_call: Instant::now(),
@@ -94,18 +101,27 @@ impl Job {
     }
 
     /// What was done under another stage says nothing about this one.
-    pub async fn finish(&mut self) -> Result<()> {
+    pub async fn finish(&self, proxies: &mut Proxies) -> Result<()> {
         self.progress.finish_and_clear();
-        let rows = status::fetch(&mut self.connection).await.map_err(|it| anyhow!("{it}"))?;
-        let is_same =
-            |row: &Json| row["tenant"] == *self.tenant && status::stage_of(row) == self.stage;
-        ensure!(rows.iter().any(is_same), "the stage has changed meanwhile; run it again");
+        let survey = Survey::take(proxies).await?;
+        let exit = proxies::report_failures(&survey.0);
+        ensure!(exit == Exit::Done, "not every proxy could confirm its stage; run it again");
+        let now = stage_ids(&survey.rows_of(&self.tenant));
+        ensure!(
+            self.stage_ids.iter().all(|id| now.contains(id)),
+            "the stage has changed meanwhile, or a proxy has restarted; run it again"
+        );
         Ok(())
     }
 
-    /// Tells the proxies that the pools are equal, without which they do not raise authority.
-    pub async fn vouch(&self, proxies: &mut Proxies) -> Result<Exit> {
-        let Some(percent) = &self.handover else { return Ok(Exit::Done) };
+    pub fn is_handover(&self) -> bool {
+        self.handover.is_some()
+    }
+
+    /// Tells the proxies whether the pools are equal, without which they do not move authority.
+    pub async fn vouch(&self, proxies: &mut Proxies, are_equal: bool) -> Result<Exit> {
+        let Some(covered) = self.handover.as_deref() else { return Ok(Exit::Done) };
+        let percent = if are_equal { covered } else { "0" };
         let tell = |mut connection: Connection| {
             let words = ["PROXY", "MIGRATION", "VERIFIED", &self.tenant, percent].map(String::from);
             async move { connection.call(&words).await }
@@ -129,7 +145,11 @@ impl Job {
         cursor: &mut Option<Vec<u8>>,
     ) -> Result<Option<Vec<Key>>> {
         let Some(at) = cursor.take() else { return Ok(None) };
-        let side: &[u8] = if side == Side::Copy { b"COPY" } else { b"AUTHORITY" };
+        let side: &[u8] = match side {
+            Side::Authority => b"AUTHORITY",
+            Side::Copy => b"COPY",
+            Side::Lock => b"LOCK",
+        };
         let page = self.call("SCAN", &[side, &at], 1).await?;
         let [next, keys] = page.items() else { bail!("the proxy's reply is not a page of keys") };
         *cursor = next.bytes().filter(|&next| next != b"0").map(Vec::from);

@@ -52,22 +52,23 @@ pub async fn run(
         Ok(job) => job,
         Err(exit) => return Ok(exit),
     };
-    match repair {
-        Some(repair) => match verify::run(&mut job, repair, format).await? {
-            Exit::Done => job.vouch(&mut proxies).await,
-            other => Ok(other),
-        },
-        None => backfill(&mut job, format).await,
+    let Some(repair) = repair else { return backfill(&mut job, &mut proxies, format).await };
+    // An earlier pass must not outlive a check that fails, or is cut short.
+    let withdrawn = job.vouch(&mut proxies, false).await?;
+    if withdrawn != Exit::Done {
+        return Ok(withdrawn);
     }
+    let exit = verify::run(&mut job, &mut proxies, repair, format).await?;
+    Ok(exit.max(job.vouch(&mut proxies, exit == Exit::Done).await?))
 }
 
-async fn backfill(job: &mut Job, format: Format) -> Result<Exit> {
+async fn backfill(job: &mut Job, proxies: &mut Proxies, format: Format) -> Result<Exit> {
     let (mut cursor, mut copied) = (job::start(), 0);
     while let Some(keys) = job.next_page(Side::Authority, &mut cursor).await? {
         copied += job.copy(&keys).await?;
         job.show(format!("{copied} keys copied"));
     }
-    job.finish().await?;
+    job.finish(proxies).await?;
     match format {
         Format::Json => output::print_json(&json!({
             "tenant": job.tenant,

@@ -30,12 +30,12 @@ const COLUMNS: &[Column] = &[
 ];
 
 /// What proxies must agree on.
-pub fn stage_of(row: &Json) -> [Json; 6] {
+fn stage_of(row: &Json) -> [Json; 6] {
     ["from", "to", "dual_writes", "switched_reads", "handover", "authority"]
         .map(|field| row[field].clone())
 }
 
-pub async fn fetch(connection: &mut Connection) -> Result<Vec<Json>, Error> {
+async fn fetch(connection: &mut Connection) -> Result<Vec<Json>, Error> {
     Ok(connection
         .call(&["PROXY", "MIGRATIONS"])
         .await?

@@ -18,7 +18,7 @@ use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
 
 pub const ENDED: &str = "ERR a reload has ended the migration";
-const USAGE: &str = "ERR write PROXY MIGRATION SCAN <tenant> AUTHORITY|COPY <cursor>, \
+const USAGE: &str = "ERR write PROXY MIGRATION SCAN <tenant> AUTHORITY|COPY|LOCK <cursor>, \
     VERIFIED <tenant> <percent>, or COPY or COMPARE with a tenant and 1 to 64 keys";
 const PAGE_KEYS: &[u8] = b"512";
 
@@ -26,6 +26,7 @@ pub fn list(cx: &mut Context) -> Value {
     let mut rows = Vec::new();
     for migration in cx.config.migrating().filter_map(|routes| routes.migration.as_ref()) {
         let stage = &migration.stage;
+        let verified = Verified::of(cx.shell, &migration.tenant);
         let mut row = json!({
             "tenant": migration.tenant,
             "from": stage.from,
@@ -35,7 +36,8 @@ pub fn list(cx: &mut Context) -> Value {
             "switched_reads": stage.switched_reads,
             "handover": stage.handover,
             "authority": stage.authority,
-            "verified": Verified::of(cx.shell, &migration.tenant).bands(),
+            "verified": verified.bands(),
+            "stage_id": verified.stage_id(),
         });
         for (name, family) in counts::ALL {
             row[name] = family.total(cx, &[&migration.tenant]).into();
@@ -60,7 +62,7 @@ pub fn run(cx: &mut Context, client: &mut Client, request: &Request) -> Outcome 
         if !migration.stage.handover || percent > migration.stage.dual_writes {
             return Err("ERR that needs handover = true, and is at most dual_writes".into());
         }
-        Verified::of(cx.shell, &tenant).set(percent);
+        Verified::of(cx.shell, &tenant).set(percent, &migration.stage);
         client.queue.reply(cx.shell, OK);
         return Ok(());
     }
@@ -83,12 +85,13 @@ pub fn run(cx: &mut Context, client: &mut Client, request: &Request) -> Outcome 
     Ok(())
 }
 
-/// One page of the mirrored keys, as their authorities or as their copies have them. A cursor is
-/// `0`, or the number of shards, one of them, and its own cursor.
+/// One page of the mirrored keys, as their authorities, their copies or their locks have them. A
+/// cursor is `0`, or the number of shards, one of them, and its own cursor.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Scan {
     of_copies: bool,
+    of_locks: bool,
     shards: u64,
     shard: u64,
     cursor: u64,
@@ -97,14 +100,14 @@ pub struct Scan {
 
 impl Scan {
     fn of(request: &Request) -> Option<Self> {
-        let of_copies = request.arg_is(4, "copy");
+        let (of_copies, of_locks) = (request.arg_is(4, "copy"), request.arg_is(4, "lock"));
         (request.len() == 6 && request.arg_is(2, "scan")).then_some(())?;
-        (of_copies || request.arg_is(4, "authority")).then_some(())?;
+        (of_copies || of_locks || request.arg_is(4, "authority")).then_some(())?;
         let numbers = str::from_utf8(request.arg(5)).ok()?.split('-').map(|it| it.parse().ok());
         match numbers.collect::<Option<Vec<u64>>>()?[..] {
-            [0] => Some(Self { of_copies, ..Self::default() }),
+            [0] => Some(Self { of_copies, of_locks, ..Self::default() }),
             [shards, shard, cursor] if shard < shards => {
-                Some(Self { of_copies, shards, shard, cursor, asked: None })
+                Some(Self { of_copies, of_locks, shards, shard, cursor, asked: None })
             }
             _ => None,
         }
@@ -133,9 +136,11 @@ impl Scan {
         let is_wanted = |key| {
             plan.mirrors(key)
                 && !stored::is_side_key(key)
-                && (plan.authority(key) != pool) == self.of_copies
+                && (self.of_locks || (plan.authority(key) != pool) == self.of_copies)
         };
         let keys = page.item(1).items().filter_map(Frame::bytes);
+        let keys =
+            keys.filter_map(|it| if self.of_locks { stored::key_of_lock(it) } else { Some(it) });
         let keys: Vec<_> = keys.filter(|key| is_wanted(key) && is_here(key)).collect();
         Some(encoded(|out| out.array(2).bulk(next).command(&keys)))
     }
@@ -144,8 +149,11 @@ impl Scan {
         let (first, last) =
             if self.of_copies { (plan.old, plan.new) } else { (plan.new, plan.old) };
         let (moved, mirrored) = (plan.stage.authority, plan.stage.dual_writes);
-        let pools =
-            [(moved > 0).then_some(first), (moved < mirrored || moved == 0).then_some(last)];
+        let pools = if self.of_locks {
+            [Some(plan.old), None]
+        } else {
+            [(moved > 0).then_some(first), (moved < mirrored || moved == 0).then_some(last)]
+        };
         let mut shards = Vec::new();
         for pool in pools.into_iter().flatten() {
             forward::check_reachable(cx, pool)?;
@@ -159,6 +167,7 @@ impl Scan {
         let &target = target.ok_or("ERR the shards have changed during the scan; start again")?;
         (self.shards, self.asked) = (shards.len() as u64, Some(target));
         let (cursor, pattern) = (self.cursor.to_string(), [plan.prefix, b"*"].concat());
+        let pattern = if self.of_locks { stored::lock_of(&pattern) } else { pattern };
         let words = [b"SCAN", cursor.as_bytes(), b"MATCH", &pattern, b"COUNT", PAGE_KEYS];
         parts.send(cx, target, 0, &encoded(|out| out.command(&words)));
         Ok(())

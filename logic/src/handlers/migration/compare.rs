@@ -93,7 +93,8 @@ impl Compare {
             }
             if plan.stage.handover {
                 let target = target_in(cx, plan.old, key);
-                parts.eval(cx, (target, 0), stored::IS_OWED, &[&stored::lock_of(key)], &[b""]);
+                let arguments = ["", plan.side(plan.authority(key))].map(str::as_bytes);
+                parts.eval(cx, (target, 0), stored::IS_OWED, &[&stored::lock_of(key)], &arguments);
             }
         }
     }

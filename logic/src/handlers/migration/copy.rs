@@ -151,7 +151,9 @@ impl Item {
         let most = (cx.config.limits.client_output / OUTPUT_SHARE / batch).to_string();
         let form: &[u8] = if self.plain { b"plain" } else { b"dump" };
         let target = target_in(cx, self.from, &self.key);
-        parts.eval(cx, (target, 0), stored::READ, &[&self.key], &[form, most.as_bytes()]);
+        let tickets = stored::tickets_of(&self.key);
+        let arguments = [form, most.as_bytes(), tickets.as_slice(), series];
+        parts.eval(cx, (target, 0), stored::READ, &[&self.key], &arguments);
         Ok(())
     }
 
@@ -173,6 +175,7 @@ impl Item {
             Some("large") if batch > 1 => ("skip", Some(Setback::Again)),
             Some("large") => (instead, failed("it is larger than half of limits.client_output")),
             Some("foreign") => (instead, failed("the other pool cannot read a DUMP of its type")),
+            Some("same") => ("skip", failed("the two pools are one server")),
             Some(form) => (form, None),
             None => ("skip", failed(&cause_in(state))),
         };

@@ -3,7 +3,8 @@
 //! The lock has two sides, one for each pool. Any number of writers may hold it for one side, so
 //! a hot key is no slower than another while the proxies agree. It changes sides when they have
 //! all mirrored and left. If one could not, the lock notes a debt, which the other side pays by
-//! copying the key before it enters. Keys are locked in order, so there is no deadlock.
+//! copying the key before it enters, but only if the debtor's side was entered during the handover
+//! that the payer is in. Keys are locked in order, so there is no deadlock.
 
 use respool_abi::Host;
 use serde::{Deserialize, Serialize};
@@ -129,11 +130,12 @@ impl Locks {
             return Err(cx.backends.pool(plan.old).trouble());
         }
         let side = plan.authority(key);
-        let name = if side == plan.old { "old" } else { "new" };
+        let age = (cx.migrations.handover_age_us(plan.tenant, cx.now_us) / 1000).to_string();
         let lease = (plan.lease_us(cx) / 1000).to_string();
-        let arguments = [self.token.as_str(), name, &lease].map(str::as_bytes);
+        let arguments = [self.token.as_str(), plan.side(side), &lease, &age].map(str::as_bytes);
         let target = target_in(cx, plan.old, key);
-        parts.eval(cx, (target, 0), stored::ENTER, &[&stored::lock_of(key)], &arguments);
+        let script = if side == plan.old { stored::ENTER_IF_FULL } else { stored::ENTER };
+        parts.eval(cx, (target, 0), script, &[&stored::lock_of(key)], &arguments);
         self.locks.push(Lock { key: key.clone(), side, ..Lock::default() });
         self.awaits = Awaits::Entry;
         Ok(())

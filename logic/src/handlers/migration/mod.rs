@@ -24,6 +24,8 @@ mod task;
 pub mod upkeep;
 mod write;
 
+use respool_abi::Host;
+
 use self::call::Call;
 use self::plan::Plan;
 use self::read::Read;
@@ -37,6 +39,7 @@ use crate::clients::entry::{Entry, Gather, mark};
 use crate::commands::keys::Keys;
 use crate::commands::{Command, Handler, ShardMerge, flags};
 use crate::context::Context;
+use crate::flow::for_each_request;
 use crate::migration::stored;
 use crate::protocol::encode::{Encode, encoded};
 use crate::protocol::frame::Frame;
@@ -44,9 +47,7 @@ use crate::protocol::request::Request;
 
 /// Refuses what a mirror of single keys in database 0 cannot follow.
 pub fn check(cx: &Context, client: &Client, command: &Command, request: &Request) -> Outcome {
-    if Plan::of(cx).is_none_or(|plan| plan.stage.dual_writes == 0) {
-        return Ok(());
-    }
+    let Some(plan) = Plan::of(cx).filter(|plan| plan.stage.dual_writes > 0) else { return Ok(()) };
     let is_plugin = matches!(command.handler, Handler::Plugin { .. });
     let other_database = match command.name {
         "select" => request.integer(1).is_some_and(|database| database != 0),
@@ -65,10 +66,32 @@ pub fn check(cx: &Context, client: &Client, command: &Command, request: &Request
         "during a migration, a write must name its keys"
     } else if command.may_write() && command.blocks(request) && command.name.is_empty() {
         "during a migration, a module's write cannot block"
+    } else if plan.stage.authority > 0 && is_keyless_script(command, request) {
+        "once a migration has moved authority, a script that may write must name its keys"
     } else {
         return Ok(());
     };
     Err(errors::refused(&command.full_name(request), reason))
+}
+
+/// It would run in the old pool, on what may be only copies.
+fn is_keyless_script(command: &Command, request: &Request) -> bool {
+    matches!(command.name, "eval" | "evalsha" | "fcall")
+        && !command.has(flags::FROM_PLUGIN)
+        && request.integer(2) == Some(0)
+}
+
+/// The stage may have changed since the transaction's commands were queued.
+pub fn check_queued(cx: &Context, client: &Client) -> Outcome {
+    let (Some(transaction), Some(_)) = (&client.transaction, Plan::of(cx)) else { return Ok(()) };
+    let mut outcome = Ok(());
+    for_each_request(cx.shell.buffer(transaction.commands), |request| {
+        let command = cx.commands.find(request).or_else(|| cx.learned_command(request));
+        if let Some(command) = command.filter(|_| outcome.is_ok()) {
+            outcome = check(cx, client, &command, request);
+        }
+    });
+    outcome
 }
 
 /// Whether the request becomes a `Write`. So do all of a plugin's calls, to keep their order.

@@ -54,6 +54,11 @@ impl<'a> Plan<'a> {
         if pool == self.old { self.new } else { self.old }
     }
 
+    /// A pool's name in a lock.
+    pub fn side(self, pool: PoolId) -> &'static str {
+        if pool == self.old { "old" } else { "new" }
+    }
+
     pub fn timeout_us(self, cx: &Context) -> u64 {
         let of = |pool| cx.backends.pool(pool).config.timeout_us;
         of(self.old).max(of(self.new))

@@ -120,7 +120,7 @@ pub fn settle_orphan(cx: &mut Context, clients: &mut Clients, conn: ConnId) {
 /// Applies a change of stage to what clients have under way. New percentages of dual writes or
 /// switched reads need nothing.
 pub fn reloaded(cx: &mut Context, clients: &mut Clients) {
-    cx.migrations.attach(cx.shell);
+    cx.migrations.attach(cx.shell, cx.now_us);
     let changes = std::mem::take(&mut cx.migrations.changes);
     if changes.is_empty() {
         return;

@@ -19,7 +19,9 @@ local function add(name, value)
   low, high = (low + bits(hash, 1)) % 2 ^ 48, (high + bits(hash, 13)) % 2 ^ 48
 end
 if kind == 'string' then
-  add('', redis.call('GET', key))
+  local value = redis.call('GET', key)
+  -- PFCOUNT is a read, but caches its result in the header.
+  add('', value:sub(1, 4) == 'HYLL' and value:sub(1, 8) .. value:sub(17) or value)
 elseif kind == 'list' then
   for i, item in ipairs(redis.call('LRANGE', key, 0, -1)) do add(tostring(i), item) end
 elseif kind == 'set' then
@@ -33,6 +35,10 @@ elseif kind == 'zset' then
 elseif kind == 'stream' then
   for _, entry in ipairs(redis.call('XRANGE', key, '-', '+')) do
     add(entry[1], cmsgpack.pack(entry[2]))
+  end
+  local info = redis.call('XINFO', 'STREAM', key)
+  for i = 1, #info, 2 do
+    if info[i] == 'last-generated-id' then add('last', info[i + 1]) end
   end
   for _, group in ipairs(redis.call('XINFO', 'GROUPS', key)) do
     add('group ' .. group[2], group[6] .. ' ' .. group[8])

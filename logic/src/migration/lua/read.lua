@@ -1,5 +1,9 @@
--- KEYS: the key. ARGV: 'dump' or 'plain', the most bytes. Returns a form, a payload and an expiry.
+-- KEYS: the key. ARGV: 'dump' or 'plain', the most bytes, the name and series of the tickets.
+-- Returns a form, a payload and an expiry.
 local key, form = KEYS[1], ARGV[1]
+-- The ticket was taken in the other pool. It is not among KEYS, since a cluster refuses a script
+-- that has only some of its keys while their slot moves.
+if redis.pcall('HGET', ARGV[3], 'series') == ARGV[4] then return { 'same', '', 0 } end
 local kind = redis.call('TYPE', key).ok
 if kind == 'none' then return { 'none', '', 0 } end
 local payload
