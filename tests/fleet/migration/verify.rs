@@ -85,9 +85,9 @@ fn an_old_debt_or_a_pending_repair_never_undoes_a_write() {
     }
     source.ok("CONFIG SET maxmemory 1");
     assert_eq!(client.run("RPUSH q a b c"), "3");
+    assert_eq!(source.run("HGET respool:lock:a8wn:q side"), "old");
     set_stage(&proxy, &stage(100, 0, true, 100));
     assert_needs_verify(&proxy, &stage(100, 0, true, 0));
-    assert_eq!(source.run("HGET respool:lock:a8wn:q side"), "old");
     source.ok("CONFIG SET maxmemory 0");
     assert_eq!(ctl(&[&proxy], "", "verify --repair").0, 0);
     set_stage(&proxy, &stage(100, 0, true, 0));
