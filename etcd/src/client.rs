@@ -15,6 +15,8 @@ use crate::{Change, Endpoint, Entry, Error, Follower, Guard, Lease, Result, Snap
 const STALE_TOKEN: [&str; 3] =
     ["invalid auth token", "revision of auth store", "revision in header"];
 const NO_TOKEN: [&str; 2] = ["user name is empty", "permission denied"];
+/// Of several members, one that answers within this time is preferred.
+const PROMPT: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Settings {
@@ -33,6 +35,8 @@ pub struct Settings {
 #[derive(Clone)]
 pub struct Client {
     settings: Arc<Settings>,
+    /// The settings' timeout, or less.
+    limit: Duration,
     line: Arc<Mutex<Line>>,
 }
 
@@ -45,7 +49,14 @@ struct Line {
 
 impl Client {
     pub fn new(settings: Settings) -> Self {
-        Self { settings: settings.into(), line: Arc::default() }
+        Self { limit: settings.timeout, settings: settings.into(), line: Arc::default() }
+    }
+
+    /// The same client, whose calls turn to another member after this long, if there is one. All
+    /// other calls follow them there.
+    pub fn hurried(&self, limit: Duration) -> Self {
+        let has_others = self.settings.endpoints.len() > 1;
+        Self { limit: if has_others { limit.min(self.limit) } else { self.limit }, ..self.clone() }
     }
 
     pub async fn get(&self, key: &str) -> Result<Option<Entry>> {
@@ -146,7 +157,7 @@ impl Client {
     }
 
     async fn within_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let limit = self.settings.timeout;
+        let limit = self.limit;
         let late = |_| Err(Error::Unreachable(format!("no answer within {limit:?}")));
         timeout(limit, work).await.unwrap_or_else(late)
     }
@@ -164,6 +175,14 @@ impl Client {
         if let Some(channel) = &line.channel {
             return Ok(channel.clone());
         }
+        for _ in endpoints.iter().filter(|_| endpoints.len() > 1) {
+            let probe = self.probe(&endpoints[line.turn % endpoints.len()]);
+            match timeout(PROMPT.min(self.limit), probe).await {
+                Ok(Ok(channel)) => return Ok(line.channel.insert(channel).clone()),
+                Ok(Err(refusal @ Error::Refused(_))) => return Err(refusal),
+                _ => line.turn += 1,
+            }
+        }
         let mut causes = Vec::new();
         for _ in endpoints {
             match self.within_time(self.connect(&endpoints[line.turn % endpoints.len()])).await {
@@ -174,6 +193,15 @@ impl Client {
             line.turn += 1;
         }
         Err(Error::Unreachable(causes.join("; ")))
+    }
+
+    /// A frozen member still accepts connections, so it has to answer something.
+    async fn probe(&self, endpoint: &Endpoint) -> Result<Channel> {
+        let channel = self.connect(endpoint).await?;
+        match channel.call("Maintenance/Status", &()).await {
+            Err(error @ Error::Unreachable(_)) => Err(error),
+            _ => Ok(channel),
+        }
     }
 
     async fn connect(&self, endpoint: &Endpoint) -> Result<Channel> {

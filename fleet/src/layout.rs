@@ -58,6 +58,16 @@ impl Layout {
         format!("{}{}/{pool}", crate::keys::ROUTING, Self::KIND)
     }
 
+    /// It never falls, unless etcd loses data.
+    pub fn progress(&self) -> (u64, u64, bool) {
+        (self.epoch, self.fenced, self.moving.as_ref().is_some_and(|it| it.begun))
+    }
+
+    /// Whether `stored` is from before this one, or missing.
+    pub fn is_ahead_of(&self, stored: Option<&Self>) -> bool {
+        stored.is_none_or(|stored| stored.progress() < self.progress())
+    }
+
     /// `configured` have all the pool's slots among them.
     pub fn lay_over(&self, mut configured: Vec<Group>) -> Result<Vec<Group>, String> {
         let all: Slots = configured.iter().flat_map(|group| group.slots.iter()).collect();

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Layout;
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Report {
@@ -14,6 +16,8 @@ pub struct Report {
     pub listeners: Vec<String>,
     /// The config that it runs. Zero if it has none yet.
     pub revision: u64,
+    /// Of that config's text, since a restored etcd may give its number to another.
+    pub config_sha256: String,
     /// That config is not published: the proxy is its canary.
     pub on_trial: bool,
     /// For each key under `wanted/routing/` that all its workers follow, the revision of etcd at
@@ -21,6 +25,9 @@ pub struct Report {
     pub routing: BTreeMap<String, i64>,
     /// The epoch of each pool that is sharded by slots.
     pub epochs: BTreeMap<String, u64>,
+    /// By pool, the layouts that it keeps because etcd has an earlier one, or none.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub kept_layouts: BTreeMap<String, Layout>,
     /// Why it does not run all that is wanted.
     pub refused: Option<Refused>,
     pub generation: u64,
@@ -29,6 +36,9 @@ pub struct Report {
     pub panics: u64,
     /// The backends that it cannot reach, by pool. One that answers with an error is reached.
     pub unreachable: BTreeMap<String, Vec<String>>,
+    /// By pool and address, the errors with which backends turn its links away.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub turned_away: BTreeMap<String, BTreeMap<String, String>>,
     /// Of the last order that named it.
     pub outcome: Option<Outcome>,
     /// Only while an order names it, so that an idle fleet writes nothing.
@@ -63,4 +73,6 @@ pub struct Traffic {
     pub requests: u64,
     /// By their first word.
     pub errors: BTreeMap<String, u64>,
+    /// Clients that the proxy has closed or refused of its own accord.
+    pub dropped_clients: u64,
 }

@@ -42,6 +42,10 @@ fn format_1_is_read_without_loss() {
         "unreachable":{"p":["h:2"]},"outcome":{"order":1,"error":"e","changed":true,"answer":{"a":1}},
         "traffic":{"at_ms":6,"requests":7,"errors":{"ERR":8}}}"#,
     );
+    survives::<Report>(
+        r#"{"config_sha256":"ab","kept_layouts":{"p":{"epoch":3}},
+        "turned_away":{"p":{"h:2":"WRONGPASS"}},"traffic":{"dropped_clients":1}}"#,
+    );
     survives::<Layout>(
         r#"{"epoch":1,"fenced":1,"slots":{"a":"0-9,20"},"added":{"b":["h:1"]},"removed":["c"],
         "moving":{"slots":"0-4","from":"a","to":"b","begun":true}}"#,

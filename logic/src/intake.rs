@@ -69,7 +69,11 @@ fn is_on_loopback(cx: &mut Context, conn: ConnId) -> bool {
 /// A connection that is let in gets no state until it speaks.
 pub fn admit(cx: &mut Context, conn: ConnId, open: u64) {
     let protocol = connections::protocol_of(cx, conn);
-    match (protocol, refusal(cx, conn, protocol, open)) {
+    let refusal = refusal(cx, conn, protocol, open);
+    if matches!(refusal, Some(Refusal::Full | Refusal::Protected)) {
+        settle::count_drop(cx);
+    }
+    match (protocol, refusal) {
         (Protocol::Resp, None) => login::start_clock(cx, conn),
         (Protocol::Resp, Some(refusal)) => {
             cx.shell.write(conn, &encoded(|out| out.error(refusal.text())));

@@ -1,5 +1,8 @@
 //! Finishes the turn for a client that something has happened to.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
 use respool_abi::{ConnId, Host, Level};
 
 use crate::clients::client::Stall;
@@ -114,7 +117,19 @@ fn resume_intake(cx: &mut Context, client: &mut Client) -> bool {
     false
 }
 
+/// How many clients the process has closed or refused of its own accord. A rollout watches it.
+pub fn dropped_clients(cx: &mut Context) -> Option<&'static AtomicU64> {
+    cx.shell.cells("dropped clients", 1).first()
+}
+
+pub fn count_drop(cx: &mut Context) {
+    if let Some(count) = dropped_clients(cx) {
+        count.fetch_add(1, Relaxed);
+    }
+}
+
 pub fn log_drop(cx: &mut Context, conn: ConnId, cause: &str) {
+    count_drop(cx);
     let peer = cx.shell.conn_info(conn).unwrap_or_default().peer;
     cx.shell.log(Level::Warn, &format!("dropping client {peer}: {cause}"));
 }

@@ -15,3 +15,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refuses its fleet's config. See respoolctl status."
+
+      - alert: RespoolFleetLibrariesDiffer
+        expr: >
+          count by (fleet) (count by (fleet, sha256, version)
+          (respool_info * on (job, instance) group_left (fleet) respool_fleet_revision)) > 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The proxies of fleet {{ $labels.fleet }} run different libraries. See respoolctl status."

@@ -7,6 +7,6 @@ need_prometheus() {
 
 lint_prometheus() {
     need_prometheus
-    promtool check rules "$ROOT/packaging/prometheus/respool.rules.yml"
+    promtool check rules "$ROOT"/packaging/prometheus/respool{,-fleet}.rules.yml
     promtool test rules "$ROOT/packaging/prometheus/respool.rules.test.yml"
 }

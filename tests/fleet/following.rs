@@ -67,6 +67,7 @@ fn a_proxy_is_listed_while_it_lives() {
 #[test]
 fn one_manager_leads_and_another_takes_over() {
     let fleet = Fleet::on(Etcd::start());
+    assert!(fleet.ctl_fails(&["manager", "--lease", "1ms"]).contains("from 1s"));
     let mut first = fleet.manager(&["--lease", "1h"]);
     first.wait_for("leading");
     let mut second = fleet.manager(&["--lease", "5s"]);

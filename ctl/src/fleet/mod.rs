@@ -105,6 +105,8 @@ impl Fleet {
     pub async fn open_session(&self, time: Duration) -> Result<Session, Error> {
         let (etcd, mut ends) = (self.etcd.clone(), Instant::now() + time);
         let lease = etcd.grant(time).await?;
+        // A silent member must leave time to ask another.
+        let etcd = etcd.hurried(time / 4);
         let keeper = tokio::spawn(async move {
             let mut rest = time / 4;
             loop {
@@ -152,9 +154,15 @@ impl Live {
 }
 
 impl Session {
-    /// Returns when the lease has ended, or may have. Call it once.
+    /// Returns when the lease has ended, or may have.
     pub async fn ended(&mut self) {
-        let _ = (&mut self.keeper).await;
+        if !self.has_ended() {
+            let _ = (&mut self.keeper).await;
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.keeper.is_finished()
     }
 }
 

@@ -1,5 +1,7 @@
 //! A fleet at a glance, for `status` and the dashboard. It has nothing of the config's text.
 
+use std::collections::BTreeSet;
+
 use respool_fleet::jobs::{JOBS, Job, PACE, Pace};
 use respool_fleet::{Order, Report, keys};
 use serde_json::{Value as Json, json};
@@ -23,6 +25,17 @@ pub fn of(name: &str, state: &State) -> Json {
     troubles.extend(proxies.is_empty().then(|| "the fleet has no live proxy".into()));
     troubles.extend(config.is_none().then(|| "the fleet has no config yet".into()));
     troubles.extend(proxies.iter().flat_map(|(id, report)| troubles_of(id, report)));
+    troubles.extend(state.lost_layouts().iter().map(|(pool, layout)| {
+        format!(
+            "etcd has lost the layout of pool {pool}; proxies keep that of epoch {}, until a manager writes it back",
+            layout.epoch
+        )
+    }));
+    let rollout_by = state.get::<Order>(keys::ORDER).ok().flatten().map(|order| order.by);
+    let libraries = BTreeSet::from_iter(proxies.values().map(|it| (&it.sha256, &it.version)));
+    if libraries.len() > 1 && rollout_by.is_none() {
+        troubles.push("the proxies run different libraries; `upgrade` brings them to one".into());
+    }
     let (managers, moves) = (state.managers(), moves(state));
     if managers.is_empty() && moves.iter().any(|it| it["ended"] == false) {
         troubles.push("slots wait to be moved, and no manager runs".into());
@@ -32,12 +45,13 @@ pub fn of(name: &str, state: &State) -> Json {
             "proxy": id, "listeners": it.listeners, "revision": it.revision, "on_trial": it.on_trial,
             "generation": it.generation, "version": it.version, "sha256": it.sha256,
             "panics": it.panics, "refused": it.refused, "unreachable": it.unreachable,
+            "turned_away": it.turned_away,
         })
     };
     json!({
         "name": name,
         "config": config.as_ref().map(super::config::describe),
-        "rollout_by": state.get::<Order>(keys::ORDER).ok().flatten().map(|order| order.by),
+        "rollout_by": rollout_by,
         "proxies": proxies.iter().map(proxy).collect::<Json>(),
         "managers": managers,
         "leader": managers.first(),
@@ -54,7 +68,12 @@ fn troubles_of(id: &str, report: &Report) -> Vec<String> {
     let outages = report.unreachable.iter().map(|(pool, addresses)| {
         format!("{id} cannot reach {} of pool {pool}", addresses.join(", "))
     });
-    refusal.chain(outages).collect()
+    let denials = report.turned_away.iter().flat_map(|(pool, causes)| {
+        causes.iter().map(move |(address, cause)| {
+            format!("{id} is turned away by {address} of pool {pool}: {cause}")
+        })
+    });
+    refusal.chain(outages).chain(denials).collect()
 }
 
 fn groups(pool: &Pool) -> impl Iterator<Item = Json> {

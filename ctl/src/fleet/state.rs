@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use respool_etcd::{Entry, Snapshot};
-use respool_fleet::{Report, Revision, keys};
+use respool_fleet::{Layout, Report, Revision, keys};
 use serde::de::DeserializeOwned;
 
 #[derive(Clone)]
@@ -49,6 +49,20 @@ impl State {
             (id.to_owned(), respool_fleet::decode(id, &entry.value).unwrap_or_default())
         };
         self.under(keys::PROXIES).map(report).collect()
+    }
+
+    /// By pool, the latest layout that a proxy keeps and etcd has lost.
+    pub fn lost_layouts(&self) -> BTreeMap<String, Layout> {
+        let mut lost = BTreeMap::new();
+        for (pool, kept) in self.proxies().into_values().flat_map(|it| it.kept_layouts) {
+            let stored = self.get::<Layout>(&Layout::key(&pool));
+            if stored.is_ok_and(|it| kept.is_ahead_of(it.as_ref()))
+                && kept.is_ahead_of(lost.get(&pool))
+            {
+                lost.insert(pool, kept);
+            }
+        }
+        lost
     }
 
     /// The ids of the managers, the leader first.

@@ -17,6 +17,7 @@ use crate::exit::{BadUsage, Exit};
 use crate::output::{self, Format};
 
 const NO_PROXY: &str = "the fleet has no live proxy";
+const MISSED: &str = "it left the fleet before the last step, and will roll back; upgrade again";
 const SHORTEST_PROBATION: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
@@ -79,7 +80,7 @@ pub async fn run(
     let mut interrupts = Interrupts::catch()?;
     let spread = it.spread(options.canary.as_deref(), watch.unwrap_or(DEFAULT_WATCH));
     let outcome = match interrupts.or(spread).await {
-        Ok(()) => it.keep(format).await,
+        Ok(()) => interrupts.or(it.keep(format)).await.context("the upgrade went well, but proxies that missed its end will undo it"),
         Err(cause) if it.touched.is_empty() => Err(cause.context("nothing was changed")),
         Err(cause) => Err(cause.context(match interrupts.or(it.undo()).await {
             Ok(()) => "the upgrade was undone".into(),
@@ -134,12 +135,14 @@ impl Upgrade<'_> {
 
     async fn keep(&mut self, format: Format) -> Result<Exit> {
         let keep = Action::Keep { sha256: self.sha256.clone() };
-        let kept = self.rollout.order(&self.touched, keep).await;
-        let kept =
-            kept.context("the upgrade went well, but proxies that missed its end will undo it")?;
+        let kept = self.rollout.order(&self.touched, keep).await?;
         let (mut rows, mut exit) = (Vec::new(), Exit::Done);
-        for (id, report) in self.rollout.live.now().proxies() {
-            let error = kept.get(&id).and_then(rollout::error_in);
+        // Those that have left the fleet since they loaded it are listed too.
+        let mut all = self.loaded.clone();
+        all.extend(self.rollout.live.now().proxies());
+        for (id, report) in all {
+            let has_missed = self.touched.contains(&id) && !kept.contains_key(&id);
+            let error = kept.get(&id).and_then(rollout::error_in).or(has_missed.then_some(MISSED));
             let error = error
                 .or((report.sha256 != self.sha256)
                     .then_some("it runs another library; upgrade again"));

@@ -251,6 +251,28 @@ impl Backends {
         Some(link)
     }
 
+    /// Open links would hide a wrong password until they break. What was sent on them is answered
+    /// first, and nothing follows until the backend has agreed.
+    fn try_new_passwords(&mut self, shell: &mut Shell) {
+        for id in 0..self.pools.len() as PoolId {
+            if !std::mem::take(&mut self.pool_mut(id).has_new_password) {
+                continue;
+            }
+            let pool = self.pool(id);
+            let login = pool.config.login.clone();
+            let servers = pool.nodes.iter().filter(|node| node.kind == NodeKind::Server);
+            let links = servers.flat_map(|node| &node.shared_links).filter(|(it, _)| it.user == 0);
+            for (profile, conn) in links.copied().collect::<Vec<_>>() {
+                if self.enter_epoch(shell, conn, profile).is_none()
+                    && let Some(link) = self.links.get_mut(conn)
+                {
+                    link.log_in(shell, &login);
+                    link.run_errand(shell, Errand::Greet, &["PING"]);
+                }
+            }
+        }
+    }
+
     /// Changes a private link's profile. The link is ready again when the backend has agreed.
     pub fn switch(
         &mut self,

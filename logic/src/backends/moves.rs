@@ -34,6 +34,7 @@ impl Backends {
             self.routes_changed();
             self.regrouped |= regrouped;
         }
+        self.try_new_passwords(shell);
         self.refresh_logins(shell);
     }
 

@@ -94,8 +94,16 @@ impl Health {
 
     /// Whether it has been down for so long, and not because it turns links away with an error.
     pub fn is_unreachable(&self, now_us: u64, for_us: u64) -> bool {
-        let has_answered = || self.cause.split(' ').next().is_some_and(|it| ANSWERS.contains(&it));
-        self.fails_fast(now_us, for_us) && !has_answered()
+        self.fails_fast(now_us, for_us) && !self.has_answered()
+    }
+
+    /// Whether it has been down for so long, and does answer.
+    pub fn turns_links_away(&self, now_us: u64, for_us: u64) -> bool {
+        self.fails_fast(now_us, for_us) && self.has_answered()
+    }
+
+    fn has_answered(&self) -> bool {
+        self.cause.split(' ').next().is_some_and(|it| ANSWERS.contains(&it))
     }
 
     pub fn may_dial(&self, now_us: u64) -> bool {

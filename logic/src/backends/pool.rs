@@ -46,6 +46,9 @@ pub struct Pool {
     /// The config's groups as `groups` still has them, until the instance starts.
     #[serde(skip)]
     pub outdated_groups: Option<Vec<GroupConfig>>,
+    /// Its links have logged in with another password, until the instance starts.
+    #[serde(skip)]
+    pub has_new_password: bool,
     /// A `Vec<Learned>`, kept encoded so that a swap need not read it.
     learned: ByteBuf,
     #[serde(skip)]
@@ -104,6 +107,7 @@ impl Pool {
             config.begin_move();
         }
         let old = std::mem::replace(&mut self.config, config);
+        self.has_new_password |= old.login.password != self.config.login.password;
         if !self.groups.is_empty()
             && (&old.groups, &old.epoch) != (&self.config.groups, &self.config.epoch)
         {

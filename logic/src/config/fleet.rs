@@ -85,7 +85,9 @@ impl Fleet {
             if kind == Primaries::KIND {
                 if pool.failover {
                     pool.primaries = respool_fleet::decode(key, &stored.value)?;
-                    pool.primaries_revision = stored.revision;
+                    // The manager empties a record that it no longer looks after.
+                    let is_empty = pool.primaries == Primaries::default();
+                    pool.primaries_revision = if is_empty { 0 } else { stored.revision };
                 }
                 continue;
             }

@@ -15,7 +15,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use respool_abi::{BufferId, Host, Level};
-use respool_fleet::{Action, Refused, keys};
+use respool_fleet::{Action, Layout, Refused, keys};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -102,7 +102,7 @@ impl Agent {
                 self.ask(cx, "kv_watch", &json!({ "prefix": prefix, "after": self.version }));
         }
         if self.wanted.is_none() && !self.watched.is_none() {
-            self.wanted = Some(Wanted::read(cx.shell.buffer(self.watched)));
+            self.wanted = Some(Wanted::read(cx.shell.buffer(self.watched), &fleet.applied));
         }
         if self.question.is_none() {
             self.take_step(cx, fleet);
@@ -245,6 +245,11 @@ impl Agent {
                 let mut refusals =
                     self.refusals.iter().filter(|it| wanted.would_ask(&fleet.applied, it.stamp));
                 report.refused = refusals.next().map(|it| it.refused.clone());
+                report.kept_layouts = wanted.kept_layouts.clone();
+                // Their revisions are another etcd's, and acknowledge nothing in this one.
+                for pool in wanted.kept_layouts.keys() {
+                    report.routing.remove(&format!("{}/{pool}", Layout::KIND));
+                }
                 let last = self.reported.as_ref().and_then(|last| last.traffic.as_ref());
                 report.traffic = wanted.order_for(&id).map(|_| report::traffic(cx, last));
             }

@@ -1,6 +1,7 @@
 //! What the proxy says of itself.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 
 use respool_fleet::{Report, Traffic};
 use serde_json::Value;
@@ -10,10 +11,12 @@ use crate::config::fleet::Fleet;
 use crate::config::http::Protocol;
 use crate::context::Context;
 use crate::metrics::requests;
+use crate::settle;
 
 const TRAFFIC_EVERY_MS: u64 = 250;
 /// A link that breaks and is made again within this time is not worth a write to etcd.
 const UNREACHABLE_AFTER_US: u64 = 250_000;
+const MAX_CAUSE_CHARS: usize = 200;
 
 /// `HOST:PORT/PID`. No two running proxies have the same.
 pub fn id(status: &Value) -> String {
@@ -36,6 +39,7 @@ pub fn make(cx: &Context, fleet: &Fleet, status: &Value) -> Report {
         link_id: cx.backends.link_id,
         listeners: listeners.into_iter().map(|(_, address)| address.into()).collect(),
         revision: applied.revision,
+        config_sha256: applied.sha256.clone(),
         on_trial: applied.on_trial,
         routing: applied.routing.iter().map(|(key, it)| (key.clone(), it.revision)).collect(),
         epochs: cx
@@ -49,6 +53,7 @@ pub fn make(cx: &Context, fleet: &Fleet, status: &Value) -> Report {
         sha256: text("logic_sha256"),
         panics: status["logic_panics"].as_u64().unwrap_or_default(),
         unreachable: unreachable(cx),
+        turned_away: turned_away(cx),
         ..Report::default()
     }
 }
@@ -64,11 +69,25 @@ fn unreachable(cx: &Context) -> BTreeMap<String, Vec<String>> {
     cx.backends.configured.iter().filter_map(of_pool).collect()
 }
 
+fn turned_away(cx: &Context) -> BTreeMap<String, BTreeMap<String, String>> {
+    let of_pool = |&pool| {
+        let pool = cx.backends.pool(pool);
+        let servers = pool.nodes.iter().filter(|it| it.kind == NodeKind::Server);
+        let causes: BTreeMap<String, String> = servers
+            .filter(|it| it.health.turns_links_away(cx.now_us, UNREACHABLE_AFTER_US))
+            .map(|it| (it.address.clone(), it.health.cause.chars().take(MAX_CAUSE_CHARS).collect()))
+            .collect();
+        (!causes.is_empty()).then(|| (pool.config.name.clone(), causes))
+    };
+    cx.backends.configured.iter().filter_map(of_pool).collect()
+}
+
 pub fn traffic(cx: &mut Context, last: Option<&Traffic>) -> Traffic {
     let mut traffic = Traffic { at_ms: cx.now_us / 1000, ..Traffic::default() };
     if let Some(last) = last.filter(|last| traffic.at_ms < last.at_ms + TRAFFIC_EVERY_MS) {
         return last.clone();
     }
+    traffic.dropped_clients = settle::dropped_clients(cx).map_or(0, |it| it.load(Relaxed));
     for reading in requests::read(cx, None) {
         traffic.requests += reading.cells[requests::REQUESTS];
         for (code, count) in reading.errors() {

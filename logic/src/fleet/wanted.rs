@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
-use respool_fleet::{Action, Order, Revision, decode, encode, keys};
+use respool_fleet::{Action, Layout, Order, Primaries, Revision, decode, encode, keys};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
@@ -14,6 +14,8 @@ use crate::config::fleet::{Applied, NOTE, Stored};
 pub struct Wanted {
     config: Option<Candidate>,
     routing: BTreeMap<String, Stored>,
+    /// By pool, those in `routing` that are the proxy's own and not etcd's.
+    pub kept_layouts: BTreeMap<String, Layout>,
     pub order: Option<Order>,
     /// The config of that order, if it is a trial.
     ordered: Option<Candidate>,
@@ -56,6 +58,29 @@ fn stamp(applied: &Applied) -> u64 {
     foldhash::quality::FixedState::default().hash_one(all)
 }
 
+/// An etcd that has lost data must not take the proxy back to where keys no longer are.
+fn keep_own(routing: &mut BTreeMap<String, Stored>, running: &Applied) -> BTreeMap<String, Layout> {
+    let mut layouts = BTreeMap::new();
+    for (key, own) in &running.routing {
+        let read = |it: &Stored| decode::<Layout>(key, &it.value);
+        match key.split_once('/') {
+            Some((Layout::KIND, pool)) if routing.get(key) != Some(own) => {
+                if let (Ok(ours), Ok(theirs)) = (read(own), routing.get(key).map(read).transpose())
+                    && ours.is_ahead_of(theirs.as_ref())
+                {
+                    routing.insert(key.clone(), own.clone());
+                    layouts.insert(pool.into(), ours);
+                }
+            }
+            Some((Primaries::KIND, _)) => {
+                routing.entry(key.clone()).or_insert_with(|| own.clone());
+            }
+            _ => {}
+        }
+    }
+    layouts
+}
+
 impl Candidate {
     fn new(config: Revision, on_trial: bool, routing: &BTreeMap<String, Stored>) -> Self {
         let sha256 = Sha256::digest(&config.text).iter().map(|it| format!("{it:02x}")).collect();
@@ -75,17 +100,18 @@ impl Candidate {
 }
 
 impl Wanted {
-    pub fn read(answer: &[u8]) -> Result<Self, String> {
+    pub fn read(answer: &[u8], running: &Applied) -> Result<Self, String> {
         let answer: Answer<BTreeMap<String, Stored>> =
             serde_json::from_slice(answer).map_err(|_| "the shell's answer is unreadable")?;
         let with_prefix = |(key, stored)| (format!("{}{key}", keys::WANTED), stored);
         let entries: BTreeMap<_, _> = answer.entries.into_iter().map(with_prefix).collect();
         let value = |key| entries.get(key).map(|stored| stored.value.as_str());
         respool_fleet::check_format(value(keys::FORMAT))?;
-        let routing: BTreeMap<_, _> = entries
+        let mut routing: BTreeMap<_, _> = entries
             .iter()
             .filter_map(|(key, it)| Some((key.strip_prefix(keys::ROUTING)?.to_owned(), it.clone())))
             .collect();
+        let kept_layouts = keep_own(&mut routing, running);
         let candidate = |config, on_trial| Candidate::new(config, on_trial, &routing);
         let config = value(keys::CONFIG).map(|json| decode(keys::CONFIG, json)).transpose()?;
         // An order that cannot be read must not keep the proxy from following the rest.
@@ -95,7 +121,8 @@ impl Wanted {
             Some(Action::Try { config }) => Some(candidate(config.clone(), true)),
             _ => None,
         };
-        Ok(Self { config: config.map(|config| candidate(config, false)), routing, order, ordered })
+        let config = config.map(|config| candidate(config, false));
+        Ok(Self { config, routing, kept_layouts, order, ordered })
     }
 
     pub fn order_for(&self, id: &str) -> Option<&Order> {

@@ -67,12 +67,18 @@ impl History {
         self.upgrades += 1;
     }
 
-    pub fn rolled_back(&mut self, to: Arc<Generation>, by: &str, pause_us: u64) {
+    pub fn rolled_back(
+        &mut self,
+        to: Arc<Generation>,
+        previous: Option<u64>,
+        by: &str,
+        pause_us: u64,
+    ) {
         let from = std::mem::replace(&mut self.current, to).number;
         if let Some(entry) = self.entries.iter_mut().rfind(|entry| entry.number() == Some(from)) {
             entry.cause = Some(format!("rolled back by {by}"));
         }
-        (self.previous, self.last_pause_us) = (None, pause_us);
+        (self.previous, self.last_pause_us) = (previous, pause_us);
         self.rollbacks += 1;
     }
 

@@ -221,6 +221,8 @@ pub struct Upgrader {
     rules: Loading,
     current: Plan,
     previous: Option<Plan>,
+    /// What was `previous` before an upgrade on probation, and is again if that is undone.
+    displaced: Option<Plan>,
     /// What ran before, while a transient config does.
     lasting: Option<Plan>,
     last_number: u64,
@@ -254,6 +256,7 @@ impl Upgrader {
             rules,
             current,
             previous,
+            displaced: None,
             lasting: None,
             last_number,
             watch_until,
@@ -273,7 +276,7 @@ impl Upgrader {
                 Err(mpsc::RecvTimeoutError::Disconnected) => return,
             }
             if self.published.probation.has_run_out() {
-                self.roll_back_unasked("the shell, as the upgrade was not confirmed".into());
+                self.roll_back_unasked("the shell, as the upgrade was not confirmed".into(), true);
             }
         }
     }
@@ -282,7 +285,7 @@ impl Upgrader {
         if let Job::Change(change, order, answer) = job {
             let (name, outcome) = match change {
                 Change::Upgrade => ("upgrade", self.upgrade(&order)),
-                Change::Rollback => ("rollback", self.roll_back(&order)),
+                Change::Rollback => ("rollback", self.roll_back(&order, self.is_on_probation())),
                 Change::Reload => ("reload", self.reload(&order)),
                 Change::Configure if order.check => ("config check", self.configure(&order)),
                 Change::Configure => ("config change", self.configure(&order)),
@@ -323,7 +326,7 @@ impl Upgrader {
         lock(&self.published.history).upgraded(plan.generation.clone(), &order.by, pause_us);
         let previous = std::mem::replace(&mut self.current, plan);
         let no_way_back = self.check_state(&previous.generation.code).err();
-        self.previous = Some(previous);
+        self.displaced = self.previous.replace(previous).filter(|_| order.probation_ms.is_some());
         let warning = no_way_back.map(|cause| format!("a rollback is not possible: {cause}"));
         Ok(self.report("upgraded", order, pause_us, warning))
     }
@@ -342,7 +345,11 @@ impl Upgrader {
         Ok((plan, pause_us))
     }
 
-    fn roll_back(&mut self, order: &Order) -> Result<Value> {
+    fn is_on_probation(&self) -> bool {
+        self.published.probation.time_left().is_some()
+    }
+
+    fn roll_back(&mut self, order: &Order, is_unconfirmed: bool) -> Result<Value> {
         let previous = self.previous.clone().context("there is no previous generation")?;
         let with_newest = self.current.with_code_of(previous.generation.clone());
         let (plan, warning) = match with_newest.start(probe::TRIAL) {
@@ -355,8 +362,15 @@ impl Upgrader {
         };
         let name = format!("generation {}", plan.generation.number);
         let pause_us = self.swap(&plan, order.force).context(name)?;
-        lock(&self.published.history).rolled_back(plan.generation.clone(), &order.by, pause_us);
-        (self.current, self.previous, self.watch_until) = (plan, None, None);
+        let earlier = self.displaced.take().filter(|_| is_unconfirmed);
+        let number = earlier.as_ref().map(|it| it.generation.number);
+        lock(&self.published.history).rolled_back(
+            plan.generation.clone(),
+            number,
+            &order.by,
+            pause_us,
+        );
+        (self.current, self.previous, self.watch_until) = (plan, earlier, None);
         self.published.probation.set(None);
         Ok(self.report("rolled back", order, pause_us, warning))
     }
@@ -366,13 +380,14 @@ impl Upgrader {
         if panics < PANICS_TO_ROLL_BACK || self.watch_until.is_none_or(|end| Instant::now() > end) {
             return;
         }
-        self.roll_back_unasked(format!("the shell, after {panics} panics"));
+        self.roll_back_unasked(format!("the shell, after {panics} panics"), self.is_on_probation());
     }
 
-    fn roll_back_unasked(&mut self, by: String) {
+    fn roll_back_unasked(&mut self, by: String, is_unconfirmed: bool) {
         // Forced, as faulty code may also fail to park.
         let order = Order { by, force: true, ..Order::default() };
-        let failure = self.roll_back(&order).err().map(|cause| format!("{cause:#}"));
+        let failure =
+            self.roll_back(&order, is_unconfirmed).err().map(|cause| format!("{cause:#}"));
         failure
             .iter()
             .for_each(|cause| error!("the automatic rollback failed: {}", printable(cause)));

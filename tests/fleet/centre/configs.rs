@@ -1,7 +1,7 @@
 //! `config apply` and its kin.
 
 use respool_tests::process::Port;
-use respool_tests::{CountingLoad, Fleet, HttpClient, Redis, eventually, wait_until};
+use respool_tests::{CountingLoad, Flavor, Fleet, HttpClient, Redis, eventually, wait_until};
 use serde_json::json;
 
 use super::{PATIENT, assert_has, revision_of, status};
@@ -95,6 +95,44 @@ fn a_bad_config_stops_at_the_canary_or_before_and_a_good_one_reaches_all() {
     assert!(!view().to_string().contains("hunter"));
     let _third = fleet.proxy();
     wait_until("the page has the new proxy", || view()["proxies"][2]["state"] == "up");
+}
+
+#[test]
+fn a_config_that_locks_the_proxy_or_its_clients_out_stops_at_the_canary() {
+    let server = Redis::start_with(
+        Flavor::Redis,
+        &["--user", "app", "on", ">old", ">new", "~*", "&*", "+@all"],
+    );
+    let base = pool_of(&server)
+        + "username = 'app'\npassword = 'old'\n[tenants.a]\npool = 'main'\npassword = 'hunter1'\n";
+    let fleet = Fleet::start(&base);
+    let proxy = fleet.join(fleet.proxy_builder().shell(PATIENT));
+    let refusal = |text: &str, flag: &str| {
+        fleet.write("new.toml", text);
+        fleet.ctl_fails(&["config", "apply", "new.toml", "--watch=1m", flag])
+    };
+    let mut client = proxy.client();
+    client.ok("AUTH a hunter1");
+    client.ok("SET k v");
+    let wrong = base.replace("'old'", "'wrong'");
+    assert_has(&refusal(&wrong, "--canary=zz"), "zz is not a live proxy;");
+    assert_has(&refusal(&wrong, "--note=x"), "turns it away: WRONGPASS");
+    assert_eq!(client.run("GET k"), "v");
+
+    let load = CountingLoad::start(vec![client], &["n"]);
+    fleet.write("new.toml", &base.replace("'old'", "'new'"));
+    fleet.ctl(&["config", "apply", "new.toml", "--watch=500ms"]);
+    load.assert_progress();
+    load.finish();
+
+    let mut client = proxy.client();
+    client.ok("AUTH a hunter1");
+    assert_has(&refusal(&base.replace("tenants.a", "tenants.b"), "--note=x"), "closed or refused");
+    assert_eq!(revision_of(&proxy), 2);
+
+    fleet.apply(&wrong);
+    wait_until("status names it", || status(&fleet)["troubles"].to_string().contains("WRONGPASS"));
+    assert_eq!(fleet.report_of(&proxy)["unreachable"], json!({}));
 }
 
 #[test]

@@ -1,13 +1,13 @@
 //! Reaching etcd, and what is stored there.
 
 use std::fs;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
-use respool_tests::process::Port;
+use respool_tests::process::{Port, Process, Signal};
 use respool_tests::{Authority, Etcd, Fleet, Proxy, Redis, artifacts, wait_until};
 use serde_json::json;
 
-use super::{assert_has, revision_of, status};
+use super::{PATIENT, assert_has, revision_of, status};
 use crate::following::pool_of;
 
 #[test]
@@ -55,6 +55,25 @@ fn etcd_with_tls_a_login_and_a_dead_member() {
 }
 
 #[test]
+fn a_frozen_etcd_is_passed_over_or_named_as_the_cause() {
+    let server = Redis::start();
+    let (fleet, frozen) = (Fleet::start(&pool_of(&server)), Etcd::start());
+    frozen.process.signal(Signal::SIGSTOP);
+    let mut command = Command::new(artifacts::built("respoolctl"));
+    command.args(["--etcd", &format!("{},{}", frozen.url(), fleet.etcd.url())]);
+    command.args(["--fleet", Fleet::NAME, "--timeout=1h", "config", "history"]);
+    assert!(Process::spawn(command.stdout(Stdio::null())).wait().success());
+
+    let proxy = fleet.join(fleet.proxy_builder().shell(PATIENT));
+    fleet.write("new.toml", &(pool_of(&server) + "# again"));
+    let mut running = fleet.spawn(&["config", "apply", "new.toml", "--watch=1h", "--timeout=3s"]);
+    wait_until("the canary tries it", || revision_of(&proxy) == 2);
+    fleet.etcd.process.signal(Signal::SIGSTOP);
+    assert_eq!(running.process.wait().code(), Some(3));
+    fleet.etcd.process.signal(Signal::SIGCONT);
+}
+
+#[test]
 fn fleets_stay_apart_and_keep_to_their_format() {
     let server = Redis::start();
     let fleet = Fleet::start(&pool_of(&server));
@@ -83,6 +102,11 @@ fn fleets_stay_apart_and_keep_to_their_format() {
     let by_hand = json!({ "number": 3, "text": pool_of(&server) + "[shell]" }).to_string();
     fleet.etcd.ctl(&["put", "/respool/test/state/wanted/config", &by_hand]);
     wait_until("it refuses [shell]", || cause().contains("own file"));
+    let refused = pool_of(&server) + "[limits]\nclinets = 1";
+    let by_hand = json!({ "number": 4, "text": refused }).to_string();
+    fleet.etcd.ctl(&["put", "/respool/test/state/wanted/config", &by_hand]);
+    fleet.write("same.toml", &refused);
+    assert_eq!(fleet.try_ctl(&["config", "apply", "same.toml"]).status.code(), Some(5));
     fleet.etcd.ctl(&["put", "/respool/test/state/wanted/format", "2"]);
     wait_until("it refuses the format", || cause().contains("format 2"));
     assert_has(&fleet.ctl_fails(&["config", "show"]), "format 2");

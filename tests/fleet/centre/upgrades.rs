@@ -4,6 +4,7 @@ use std::fs;
 
 use respool_tests::process::Signal;
 use respool_tests::{CountingLoad, Fleet, Redis, artifacts, wait_until};
+use serde_json::json;
 
 use super::{PATIENT, assert_has};
 use crate::following::pool_of;
@@ -53,7 +54,18 @@ fn a_bad_library_stops_at_the_canary_and_a_good_one_reaches_all() {
     for status in [canary.status(), other.status()] {
         assert!(status["logic_sha256"] != first && status["logic_on_probation"] == false);
     }
+    // An upgrade that is undone leaves the way back as it was.
+    let second = canary.status()["logic_sha256"].clone();
+    install(&[&fs::read(artifacts::logic()).unwrap()[..], b"\n\n"].concat());
+    let mut running = fleet.spawn(&with("--watch=1h"));
+    wait_until("the canary runs it", || canary.status()["logic_sha256"] != second);
+    running.process.signal(Signal::SIGINT);
+    assert!(!running.process.wait().success());
     fleet.ctl(&["rollback"]);
     assert!(is_undone());
+
+    other.control(json!({ "service": "upgrade", "path": other.install("own.so", &[&fs::read(artifacts::logic()).unwrap()[..], b"\n"].concat()) })).unwrap();
+    let troubles = || super::status(&fleet)["troubles"].to_string();
+    wait_until("status names it", || troubles().contains("different libraries"));
     load.finish();
 }

@@ -3,6 +3,7 @@
 mod commands;
 mod faults;
 mod operating;
+mod restoring;
 
 use respool_tests::{Client, CountingLoad, Fleet, Proxy, Redis, Running, slot_of, wait_until};
 

@@ -9,6 +9,7 @@ use respool_etcd::{Change, Guard};
 use respool_fleet::{Action, Layout, Report, Revision, keys};
 use serde::de::IgnoredAny;
 use serde_json::json;
+use sha2::{Digest, Sha256};
 
 use super::placement::{self, Effects};
 use super::{KEPT_REVISIONS, Options, masking};
@@ -21,6 +22,7 @@ use crate::output::{self, Format};
 const MAX_BYTES: usize = 512 << 10;
 /// The manager may change a layout between our look at it and our write.
 const MAX_ATTEMPTS: usize = 5;
+const IN_DOUBT: &str = "`config history` tells whether it was published";
 
 pub struct Draft {
     pub origin: String,
@@ -72,12 +74,12 @@ fn check_form(source: Source) -> Result<()> {
 
 impl Application<'_> {
     async fn carry_out(&mut self, interrupts: &mut Interrupts) -> Result<Exit> {
+        rollout::check_canary(&self.rollout.live.now(), self.options.canary.as_deref())?;
         if let Some(old) = self.old.as_ref().filter(|old| old.text == self.new.text) {
-            return self.conclude(
-                "unchanged",
-                old.number,
-                format!("Revision {} is the same.", old.number),
-            );
+            let number = old.number;
+            let exit = self.confirm(number, self.old_at, interrupts).await;
+            let sentence = format!("Revision {number} is the same.");
+            return self.conclude("unchanged", number, sentence).map(|_| exit);
         }
         let size = respool_fleet::encode(&self.new).len();
         ensure!(
@@ -93,19 +95,44 @@ impl Application<'_> {
         if self.options.dry_run {
             return self.conclude("valid", number, "It is valid. Nothing was published.".into());
         }
-        let at = self.publish().await?;
-        let exit = match interrupts.or(self.await_proxies(at)).await {
+        let published = interrupts.or(async { Ok(self.publish().await) }).await;
+        let at = published.context(IN_DOUBT)??;
+        let exit = self.confirm(number, at, interrupts).await;
+        self.conclude("published", number, format!("Published revision {number}.")).map(|_| exit)
+    }
+
+    async fn confirm(&mut self, number: u64, since: i64, interrupts: &mut Interrupts) -> Exit {
+        match interrupts.or(self.await_proxies(number, since)).await {
             Ok(()) => Exit::Done,
             Err(cause) => {
                 output::remark("warning", format!("not every proxy runs it yet: {cause:#}"));
                 Exit::Attention
             }
-        };
-        self.conclude("published", number, format!("Published revision {number}.")).map(|_| exit)
+        }
+    }
+
+    fn sha256(&self) -> String {
+        Sha256::digest(&self.new.text).iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    /// With no config in etcd, nothing tells whether this one keeps the keys where they are.
+    fn check_against_lost(&self) -> Result<()> {
+        if self.old.is_some() || self.options.force {
+            return Ok(());
+        }
+        let (sha256, proxies) = (self.sha256(), self.rollout.live.now().proxies());
+        match proxies.iter().find(|(_, it)| it.revision != 0 && it.config_sha256 != sha256) {
+            Some((id, _)) => bail!(
+                "etcd has lost the config that {id} runs, so this one cannot be compared with it. \
+                 Apply that one first; --force publishes this as it is"
+            ),
+            None => Ok(()),
+        }
     }
 
     async fn prepare(&mut self) -> Result<()> {
         self.check().await?;
+        self.check_against_lost()?;
         if self.format == Format::Tables {
             output::print(&masking::fit_to_print(&self.difference()))?;
         }
@@ -204,19 +231,22 @@ impl Application<'_> {
             guards
                 .extend(layouts.map(|key| Guard::Modified(fleet.key(&key), state.modified(&key))));
             let outcome = fleet.etcd.commit(&guards, &changes).await;
-            if let Some(at) = outcome.context("`config history` tells whether it was published")? {
+            if let Some(at) = outcome.context(IN_DOUBT)? {
                 return Ok(at);
             }
         }
         bail!("nothing was published: the lease in etcd was lost, or the layouts keep changing")
     }
 
-    async fn await_proxies(&mut self, since: i64) -> Result<()> {
-        let (number, all) =
-            (self.new.number, Vec::from_iter(self.rollout.live.now().proxies().into_keys()));
+    async fn await_proxies(&mut self, number: u64, since: i64) -> Result<()> {
+        let (live, sha256) = (self.rollout.live.clone(), self.sha256());
+        let all = Vec::from_iter(live.now().proxies().into_keys());
         let refusal = |report: &Report| report.refused.clone().filter(|it| it.revision == number);
-        let runs = |report: &Report| {
-            report.revision > number || (report.revision == number && !report.on_trial)
+        // A number alone may be from before etcd lost its data.
+        let is_superseded = || live.now().modified(keys::CONFIG) > since;
+        let runs = |report: &Report| match report.revision == number {
+            true => !report.on_trial && report.config_sha256 == sha256,
+            false => report.revision > number && is_superseded(),
         };
         let reports =
             self.rollout.wait_for(&all, since, |it| runs(it) || refusal(it).is_some()).await?;

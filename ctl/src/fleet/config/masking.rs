@@ -42,7 +42,7 @@ pub fn mask(text: &str) -> String {
         masked.extend(text[span.clone()].matches('\n'));
         done = span.end;
     }
-    (masked + &text[done..]).split_inclusive('\n').map(mask_comment).collect()
+    mask_comments(&(masked + &text[done..]))
 }
 
 /// The parser has bounded the depth.
@@ -61,16 +61,27 @@ fn find(value: &Spanned<DeValue>, is_secret: bool, spans: &mut Vec<Range<usize>>
     }
 }
 
-/// An old password is often commented out.
-fn mask_comment(line: &str) -> String {
-    let Some(start) = line.find('#') else { return line.into() };
-    let mut signs = line.match_indices('=').map(|(at, _)| at).filter(|&at| at > start);
-    match signs.find(|&at| names_a_secret(&line[start..at])) {
-        Some(at) => {
-            format!("{}= {HIDDEN}{}", &line[..at], if line.ends_with('\n') { "\n" } else { "" })
+/// An old password is often left in a comment, in any form. So a comment goes whole if its line
+/// speaks of a secret, and so do the comment lines after it.
+fn mask_comments(text: &str) -> String {
+    let (mut masked, mut is_secret, mut open_lists) = (String::new(), false, 0usize);
+    for line in text.split_inclusive('\n') {
+        let has_login = line.split_once("://").is_some_and(|(_, rest)| rest.contains('@'));
+        let goes_on = open_lists > 0 || line.trim_start().starts_with('#');
+        is_secret =
+            (is_secret && goes_on) || has_login || names_a_secret(line) || line.contains(HIDDEN);
+        if is_secret {
+            let [opened, closed] = ['[', ']'].map(|sign| line.matches(sign).count());
+            open_lists = (open_lists + opened).saturating_sub(closed);
         }
-        None => line.into(),
+        match line.split_once('#').filter(|_| is_secret) {
+            Some((code, _)) => {
+                masked.extend([code, "# ", HIDDEN, if line.ends_with('\n') { "\n" } else { "" }])
+            }
+            None => masked += line,
+        }
     }
+    masked
 }
 
 /// The real lines are compared, so a password that changes shows as a changed line.
@@ -114,6 +125,16 @@ mod tests {
         assert!(masked.contains("'main'") && masked.matches("'kept'").count() == 2, "{masked}");
         assert_eq!(masked.lines().count(), text.lines().count());
         assert!(!mask("password = hunter").contains("hunter"));
+    }
+
+    #[test]
+    fn comments_about_a_password_are_hidden() {
+        let text = "password = 'hunter1' # was 'hunter2'\na = 1 # kept\n# old password: hunter3\nb = 1\n\
+                    # redis://u:hunter4@h\nc = 1\n# password = [\n# 'hunter5',\n\n# 'hunter6']\n\n# kept\n\
+                    token = [\n# 'hunter7',\n'hunter8']\n";
+        let masked = mask(text);
+        assert!(!masked.contains("hunter") && masked.matches("# kept").count() == 2, "{masked}");
+        assert_eq!(masked.lines().count(), text.lines().count());
     }
 
     #[test]

@@ -26,7 +26,7 @@ const RESIGN_WITHIN: Duration = Duration::from_secs(1);
 #[derive(clap::Args)]
 pub struct Options {
     /// How long after this manager's death another takes over
-    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = targets::period)]
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = lease_time)]
     lease: Duration,
     /// A folder with the files that the config names; relative paths start in the first
     #[arg(long, value_name = "DIR")]
@@ -34,6 +34,12 @@ pub struct Options {
     /// An environment variable that the config may name
     #[arg(long, value_name = "NAME")]
     pub secret_env: Vec<String>,
+}
+
+/// etcd counts leases in seconds.
+fn lease_time(text: &str) -> Result<Duration, &'static str> {
+    let time = targets::period(text).ok().filter(|time| time.as_secs() > 0);
+    time.ok_or("expected a time from 1s to 1d, such as 3s")
 }
 
 /// A manager while it leads.
@@ -64,7 +70,7 @@ impl Leader<'_> {
 
     /// It never returns. Each duty deals with its own failures.
     async fn do_duties(&self) {
-        tokio::join!(failover::run(self), moves::run(self));
+        tokio::join!(failover::run(self), moves::run(self), moves::restore::run(self));
     }
 }
 

@@ -28,6 +28,7 @@ fn since(earlier: &Report, later: &Report) -> Traffic {
         at_ms: later.at_ms.saturating_sub(earlier.at_ms),
         requests: later.requests.saturating_sub(earlier.requests),
         errors: later.errors.iter().map(rise).collect(),
+        dropped_clients: later.dropped_clients.saturating_sub(earlier.dropped_clients),
     }
 }
 
@@ -69,7 +70,32 @@ impl Baseline {
         if now.panics > self.report.panics {
             return Some("it has panicked; see its log".into());
         }
-        self.newly_unreachable(now).or_else(|| self.more_errors(&self.traffic(began, now)))
+        let traffic = self.traffic(began, now);
+        self.newly_unreachable(now)
+            .or_else(|| self.newly_turned_away(now))
+            .or_else(|| self.more_drops(&traffic))
+            .or_else(|| self.more_errors(&traffic))
+    }
+
+    fn newly_turned_away(&self, now: &Report) -> Option<String> {
+        let is_new =
+            |address: &String| !self.report.turned_away.values().any(|it| it.contains_key(address));
+        now.turned_away.iter().find_map(|(pool, causes)| {
+            let (address, cause) = causes.iter().find(|(address, _)| is_new(address))?;
+            Some(format!("backend {address} of pool {pool} turns it away: {cause}"))
+        })
+    }
+
+    /// By time and not by requests, as a client that is shut out makes none.
+    fn more_drops(&self, traffic: &Traffic) -> Option<String> {
+        let (count, before) = (traffic.dropped_clients, self.lately.dropped_clients);
+        let expected = before as f64 * traffic.at_ms as f64 / self.lately.at_ms.max(1) as f64;
+        (count as f64 > 1.5 * expected + 3.0 * expected.sqrt()).then(|| {
+            format!(
+                "it has closed or refused {count} of its clients, against {before} just before; \
+                 a change that is meant to do so needs --watch 0s"
+            )
+        })
     }
 
     fn newly_unreachable(&self, now: &Report) -> Option<String> {
@@ -113,8 +139,11 @@ mod tests {
         let mut total = (0, 0);
         let [first, last, now] = spans.map(|(requests, errors)| {
             total = (total.0 + requests, total.1 + errors);
-            let traffic =
-                Traffic { at_ms: 0, requests: total.0, errors: [(code.into(), total.1)].into() };
+            let traffic = Traffic {
+                requests: total.0,
+                errors: [(code.into(), total.1)].into(),
+                ..Traffic::default()
+            };
             Report { traffic: Some(traffic), ..Report::default() }
         });
         Baseline::new(&first, last).fault(&now, &now).is_some()

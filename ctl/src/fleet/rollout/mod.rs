@@ -92,6 +92,9 @@ impl<'a> Rollout<'a> {
     /// Returns the reports of those that have acted on it, well or not. Proxies that have left the
     /// fleet meanwhile are not among them.
     pub async fn order(&mut self, proxies: &[String], action: Action) -> Result<Reports> {
+        if self.session.has_ended() {
+            return Err(cut_off());
+        }
         // Small enough for any reader of JSON.
         let id = 1 + (getrandom::u64().map_err(|cause| anyhow!("{cause}"))? >> 12);
         let order = Order { id, by: super::who(), proxies: proxies.into(), action };
@@ -126,7 +129,7 @@ impl<'a> Rollout<'a> {
                 reports.iter().filter(|(_, it)| !is_done(it)).map(|(id, _)| id.clone()).collect();
             Ok((late.is_empty() && state.revision() >= since).then_some(reports))
         });
-        let outcome = timeout(self.patience, all_done).await;
+        let outcome = timeout(self.patience, during(&mut self.session, all_done)).await;
         outcome.ok().with_context(|| {
             format!("no answer within {:?} from {}", self.patience, late.join(", "))
         })?
@@ -177,12 +180,26 @@ impl<'a> Rollout<'a> {
             }
             Ok(is_over.then_some(()))
         };
-        let outcome = timeout(time + self.patience, self.live.until(look)).await;
+        let watched = during(&mut self.session, self.live.until(look));
+        let outcome = timeout(time + self.patience, watched).await;
         outcome.ok().context("the proxies' reports have stopped coming")??;
         if requests == 0 && !time.is_zero() {
             output::remark("warning", "no request came meanwhile, so the watch shows little");
         }
         Ok(())
+    }
+}
+
+fn cut_off() -> anyhow::Error {
+    respool_etcd::Error::Unreachable("this rollout could not renew its lease".into()).into()
+}
+
+/// With etcd away no report comes, and that is not the proxies' fault.
+async fn during<T>(session: &mut Session, work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::select! {
+        biased;
+        outcome = work => outcome,
+        () = session.ended() => Err(cut_off()),
     }
 }
 
@@ -206,18 +223,24 @@ pub fn all_agree(reports: &Reports) -> Result<()> {
     }
 }
 
+fn is_called(name: &str, id: &str, report: &Report) -> bool {
+    id == name || id.split('/').next() == Some(name) || report.listeners.iter().any(|it| it == name)
+}
+
+/// For before any work is done, and for runs that have no trial.
+pub fn check_canary(state: &State, asked: Option<&str>) -> Result<()> {
+    let Some(asked) = asked else { return Ok(()) };
+    let is_live = state.proxies().iter().any(|(id, report)| is_called(asked, id, report));
+    ensure!(is_live, "{asked} is not a live proxy; see `respoolctl status`");
+    Ok(())
+}
+
 /// The one that is asked for by its id or a listener, or else the busiest, which shows most.
 pub fn choose_canary<'b>(
     fit: impl Iterator<Item = (&'b String, &'b Baseline)>,
     asked: Option<&str>,
 ) -> Result<Option<String>> {
-    let is_asked = |id: &str, report: &Report| {
-        asked.is_none_or(|asked| {
-            id == asked
-                || id.split('/').next() == Some(asked)
-                || report.listeners.iter().any(|it| it == asked)
-        })
-    };
+    let is_asked = |id: &str, report: &Report| asked.is_none_or(|it| is_called(it, id, report));
     let chosen =
         fit.filter(|(id, it)| is_asked(id, &it.report)).max_by_key(|(_, it)| it.requests());
     if let (None, Some(asked)) = (chosen, asked) {

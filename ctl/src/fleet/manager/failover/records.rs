@@ -127,10 +127,8 @@ impl<'a> Records<'a> {
             let mut new = old.clone();
             new.groups.retain(|group, _| kept.contains(&lineage_key(pool, group)));
             new.fenced.retain(|group, _| kept.contains(&lineage_key(pool, group)));
-            if new == Primaries::default() {
-                self.commit(&[self.guard(&state, &key)], &[Change::Delete(fleet.key(&key))])
-                    .await?;
-            } else if new != old {
+            // It is emptied and not deleted, as proxies keep a record that etcd no longer has.
+            if new != old {
                 self.commit(&[self.guard(&state, &key)], &[fleet.put(&key, &new)]).await?;
             }
         }

@@ -6,10 +6,12 @@
 //! | `checks` | what is tried before a move is announced |
 //! | `copy` | walks the source, and moves the keys that no proxy has needed |
 //! | `users` | the backend users by which epochs are let in and shut out |
+//! | `restore` | writes back the layouts that etcd has lost |
 //! | `site` | a pool as of one moment, and the connections to its servers |
 
 mod checks;
 mod copy;
+pub mod restore;
 mod site;
 mod stages;
 mod users;
