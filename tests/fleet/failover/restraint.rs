@@ -60,7 +60,10 @@ fn a_primary_that_answers_with_errors_is_not_dead() {
     let mut admin = primary.client();
     admin.ok("CONFIG SET requirepass changed busy-reply-threshold 10");
     admin.run("CLIENT KILL TYPE normal");
-    proxy.wait_for_log("NOAUTH");
+    // Its log has only the first cause, which may be the broken link.
+    wait_until("the proxy is turned away", || {
+        fleet.report_of(&proxy)["turned_away"].to_string().contains(&primary.address())
+    });
     manager.wait_for("NOAUTH");
     doomed.process.kill();
     write_eventually(&proxy, "SET a 1");
@@ -112,7 +115,7 @@ fn a_pool_can_opt_out() {
     wait_until_settled(&fleet, "all", &primary);
     manager.wait_for("pool other, group all: the primary is");
     fleet.apply(&(config + "failover = false"));
-    wait_until("the record is gone", || primaries(&fleet).is_null());
+    wait_until("the record is empty", || primaries(&fleet)["groups"] == serde_json::json!({}));
 
     primary.process.kill();
     wait_until_reported(&fleet, &proxy, &primary.address());
