@@ -14,3 +14,8 @@ mod units;
 pub use source::{Source, explain};
 pub use toml::{Spanned, Table, Value};
 pub use units::{Period, Size};
+
+/// As hashes are written in configs, records and replies.
+pub fn hex(bytes: impl AsRef<[u8]>) -> String {
+    bytes.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+}

@@ -1,6 +1,7 @@
 //! `keygen`
 
 use anyhow::{Result, anyhow};
+use respool_config::hex;
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
@@ -11,8 +12,8 @@ pub fn run(format: Format) -> Result<Exit> {
     let mut random = [0; 32];
     getrandom::fill(&mut random).map_err(|error| anyhow!("cannot get random bytes: {error}"))?;
     // Hexadecimal needs no quoting in a URL, a header or a shell.
-    let password = hex(&random);
-    let sha256 = hex(&Sha256::digest(&password));
+    let password = hex(random);
+    let sha256 = hex(Sha256::digest(&password));
     match format {
         Format::Json => output::print_json(&json!({ "password": password, "sha256": sha256 }))?,
         Format::Tables => output::print(&format!(
@@ -21,8 +22,4 @@ pub fn run(format: Format) -> Result<Exit> {
         ))?,
     }
     Ok(Exit::Done)
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

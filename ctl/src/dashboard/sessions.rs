@@ -85,7 +85,7 @@ impl Sessions {
     fn start(&self, password: Password) -> Result<String, Refusal> {
         let mut random = [0; 32];
         getrandom::fill(&mut random).map_err(broken)?;
-        let token: String = random.iter().map(|byte| format!("{byte:02x}")).collect();
+        let token: String = respool_config::hex(random);
 
         let now = Instant::now();
         self.expire(now);

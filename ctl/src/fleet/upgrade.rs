@@ -48,7 +48,7 @@ fn hash_of(path: &str) -> Result<String> {
     while let length @ 1.. = file.read(&mut piece)? {
         hash.update(&piece[..length]);
     }
-    Ok(hash.finalize().iter().map(|byte| format!("{byte:02x}")).collect())
+    Ok(respool_config::hex(hash.finalize()))
 }
 
 struct Upgrade<'a> {

@@ -83,7 +83,7 @@ fn keep_own(routing: &mut BTreeMap<String, Stored>, running: &Applied) -> BTreeM
 
 impl Candidate {
     fn new(config: Revision, on_trial: bool, routing: &BTreeMap<String, Stored>) -> Self {
-        let sha256 = Sha256::digest(&config.text).iter().map(|it| format!("{it:02x}")).collect();
+        let sha256 = respool_config::hex(Sha256::digest(&config.text));
         let applied =
             Applied { revision: config.number, sha256, on_trial, routing: routing.clone() };
         Self { config, applied }

@@ -37,8 +37,7 @@ pub fn run(
     let local = cx.shell.conn_info(client.conn()).unwrap_or_default().local;
     let address = local.parse::<std::net::SocketAddr>().ok();
     let (host, port) = address.map_or((String::new(), 0), |it| (it.ip().to_string(), it.port()));
-    let id: String =
-        Sha1::digest(local.as_bytes()).iter().map(|byte| format!("{byte:02x}")).collect();
+    let id: String = respool_config::hex(Sha1::digest(local.as_bytes()));
     let resp3 = client.resp3();
     match view {
         ClusterView::KeySlot => out.integer(cluster_slot(request.arg(2))),

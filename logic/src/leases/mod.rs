@@ -151,10 +151,7 @@ fn ask(cx: &mut Context, pool: usize, asked: Asked, amounts: [i64; 4], seconds: 
         return fall_back(cx, &asked, "there is no link to it");
     };
     let script = match std::mem::replace(&mut cx.leases.loaded_on, link.conn) == link.conn {
-        true => [
-            "EVALSHA".into(),
-            Sha1::digest(SCRIPT).iter().map(|byte| format!("{byte:02x}")).collect(),
-        ],
+        true => ["EVALSHA".into(), respool_config::hex(Sha1::digest(SCRIPT))],
         false => ["EVAL".into(), String::from(SCRIPT)],
     };
     let arguments =

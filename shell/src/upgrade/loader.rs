@@ -156,7 +156,7 @@ impl Loader {
 }
 
 pub fn sha256(bytes: &[u8]) -> String {
-    Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
+    respool_config::hex(Sha256::digest(bytes))
 }
 
 fn write_copy(copy: &Path, bytes: &[u8]) -> Result<()> {

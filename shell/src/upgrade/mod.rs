@@ -8,6 +8,7 @@ mod builtin;
 mod configure;
 mod history;
 mod loader;
+mod plan;
 mod plugins;
 mod probation;
 pub mod probe;
@@ -21,7 +22,6 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use respool_abi::{Instance, Placement, Settings};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use tokio::sync::oneshot;
@@ -30,9 +30,10 @@ use tracing::{error, info, warn};
 use self::history::{History, RestartCheck};
 use self::loader::Code;
 pub use self::loader::Loader;
+pub use self::plan::{Generation, Plan};
 use self::plugins::Plugins;
 use self::probation::Probation;
-use crate::config::{Config, Fixed, Flags, Loading, Supplement, Tls};
+use crate::config::{Config, Fixed, Flags, Loading};
 use crate::logging::printable;
 use crate::shared::lock;
 use crate::worker::{Barrier, Mail, Process, SwapOrder};
@@ -40,72 +41,6 @@ use crate::worker::{Barrier, Mail, Process, SwapOrder};
 const PANICS_TO_ROLL_BACK: u64 = 3;
 const MAX_QUEUED_CHANGES: usize = 32;
 const MAX_PATH_BYTES: usize = 4096;
-
-pub struct Generation {
-    pub number: u64,
-    pub code: Code,
-    pub panics: AtomicU64,
-}
-
-impl Generation {
-    fn new(number: u64, code: Code) -> Arc<Self> {
-        Arc::new(Self { number, code, panics: 0.into() })
-    }
-
-    fn version(&self) -> &str {
-        &self.code.library.description.version
-    }
-}
-
-/// All that it takes to make an instance.
-#[derive(Clone)]
-pub struct Plan {
-    pub generation: Arc<Generation>,
-    settings: Arc<Settings>,
-    supplement: Arc<Supplement>,
-    plugins: Arc<Plugins>,
-    pub tls: Arc<Tls>,
-}
-
-impl Plan {
-    pub fn first(loader: &mut Loader, config: &mut Config, supplement: Supplement) -> Result<Self> {
-        let Config { loading, settings, tls, .. } = config;
-        let mut plugins = Plugins::default();
-        let has_plugins = plugins.follow_config(loader, &[], loading, "start-up")?;
-        let code =
-            match loading.configured_logic() {
-                Some(path) => loader.load(&path, None, loading, settings, &plugins.all()).map_err(
-                    |cause| match cause.to_string().strip_prefix(probe::REJECTS_CONFIG) {
-                        Some(fault) => anyhow!("{fault}"),
-                        None => cause.context(format!("cannot load {}", path.display())),
-                    },
-                )?,
-                None => Code::built_in()?,
-            };
-        let (settings, tls) = (Arc::new(settings.clone()), Arc::new(std::mem::take(tls)));
-        let (generation, supplement) = (Generation::new(1, code), supplement.into());
-        let plan = Self { generation, settings, supplement, plugins: plugins.into(), tls };
-        if has_plugins {
-            plan.try_in_child(loader, loading)?;
-        }
-        plan.start(probe::TRIAL).map_err(|cause| anyhow!(cause))?;
-        Ok(plan)
-    }
-
-    pub fn start(&self, placement: Placement) -> Result<Instance, String> {
-        self.generation.code.library.start(&self.settings, &self.plugins.all(), placement)
-    }
-
-    fn try_in_child(&self, loader: &Loader, rules: &Loading) -> Result<()> {
-        let tried =
-            loader.try_together(&self.generation.code, rules, &self.settings, &self.plugins.all());
-        tried.map_err(probe::without_preface)
-    }
-
-    fn with_code_of(&self, generation: Arc<Generation>) -> Self {
-        Self { generation, ..self.clone() }
-    }
-}
 
 #[derive(Clone, Copy)]
 pub enum Change {

@@ -112,7 +112,7 @@ impl Application<'_> {
     }
 
     fn sha256(&self) -> String {
-        Sha256::digest(&self.new.text).iter().map(|byte| format!("{byte:02x}")).collect()
+        respool_config::hex(Sha256::digest(&self.new.text))
     }
 
     /// With no config in etcd, nothing tells whether this one keeps the keys where they are.
