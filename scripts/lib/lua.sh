@@ -1,8 +1,10 @@
 # shellcheck shell=bash
 # Lints and type-checks the Lua that the logic and the plugins send to Redis. Source tools.sh first.
 
+need_lua_linter() { need_deb 'lua5.1 lua-check lua-argparse lua-filesystem' lua5.1 luacheck; }
+
 need_lua_checkers() {
-    need_deb 'lua5.1 lua-check lua-argparse lua-filesystem' lua5.1 luacheck
+    need_lua_linter
     [[ -x $TOOLS/bin/emmylua_check ]] && return 0
     say "Installing emmylua_check from crates.io into target/tools"
     CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --debug --locked --root "$TOOLS" emmylua_check@0.25.1

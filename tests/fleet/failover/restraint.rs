@@ -60,6 +60,10 @@ fn a_primary_that_answers_with_errors_is_not_dead() {
     let mut admin = primary.client();
     admin.ok("CONFIG SET requirepass changed busy-reply-threshold 10");
     admin.run("CLIENT KILL TYPE normal");
+    // The manager is locked out now, and its copies of the user may still let the proxy in.
+    for user in admin.run("ACL USERS").items().iter().filter(|user| **user != "default") {
+        admin.call(&["ACL", "DELUSER", user.text()]);
+    }
     // Its log has only the first cause, which may be the broken link.
     wait_until("the proxy is turned away", || {
         fleet.report_of(&proxy)["turned_away"].to_string().contains(&primary.address())
