@@ -34,7 +34,8 @@ fn a_client_that_asks_for_gigabytes_and_does_not_read_is_held_back() {
 
     // It has lost nothing by it.
     (0..300).for_each(|_| assert_eq!(greedy.read().bytes().len(), MB));
-    drop(greedy);
+    // If it only hung up, the proxy would first run the rest of what it had sent.
+    assert_eq!(other.run("CLIENT KILL TYPE normal"), "1");
     assert_memory_returns(&proxy, 400);
     assert!(redis.info("used_memory_peak").parse::<usize>().unwrap() < 600 * MB);
 }
