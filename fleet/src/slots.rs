@@ -1,6 +1,5 @@
 //! A set of slots, stored as text such as `0-99,200`.
 
-use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 
@@ -36,22 +35,38 @@ impl Slots {
     }
 
     pub fn with(&self, other: &Self) -> Self {
-        self.iter().chain(other.iter()).collect()
+        Self::of_ranges([&self.0[..], &other.0].concat())
     }
 
     pub fn without(&self, other: &Self) -> Self {
-        self.iter().filter(|&slot| !other.contains(slot)).collect()
+        self.gaps().with(other).gaps()
     }
 
     pub fn within(&self, other: &Self) -> Self {
-        self.iter().filter(|&slot| other.contains(slot)).collect()
+        self.gaps().with(&other.gaps()).gaps()
+    }
+
+    fn gaps(&self) -> Self {
+        let starts = [0].into_iter().chain(self.0.iter().map(|&(_, last)| last + 1));
+        let ends = self.0.iter().map(|&(first, _)| first).chain([MOST]);
+        let gaps = starts.zip(ends).filter(|(start, end)| start < end);
+        Self(gaps.map(|(start, end)| (start, end - 1)).collect())
+    }
+
+    fn of_ranges(mut ranges: Vec<(u16, u16)>) -> Self {
+        ranges.sort_unstable();
+        ranges.dedup_by(|next, kept| {
+            let joins = next.0 <= kept.1 + 1;
+            kept.1 = if joins { kept.1.max(next.1) } else { kept.1 };
+            joins
+        });
+        Self(ranges)
     }
 }
 
 impl FromIterator<u16> for Slots {
     fn from_iter<I: IntoIterator<Item = u16>>(slots: I) -> Self {
-        let sorted = Vec::from_iter(BTreeSet::from_iter(slots));
-        Self(sorted.chunk_by(|a, b| a + 1 == *b).map(|run| (run[0], run[run.len() - 1])).collect())
+        Self::of_ranges(slots.into_iter().map(|slot| (slot, slot)).collect())
     }
 }
 
@@ -68,13 +83,7 @@ impl FromStr for Slots {
                 format!("{range:?} is not a range of slots within 0-{}", MOST - 1)
             })?);
         }
-        ranges.sort_unstable();
-        ranges.dedup_by(|next, kept| {
-            let joins = next.0 <= kept.1 + 1;
-            kept.1 = if joins { kept.1.max(next.1) } else { kept.1 };
-            joins
-        });
-        Ok(Self(ranges))
+        Ok(Self::of_ranges(ranges))
     }
 }
 
@@ -112,5 +121,18 @@ mod tests {
         assert_eq!(slots.without(&"3,12-19".parse().unwrap()).to_string(), "0-2,4-11,20");
         assert!(slots.contains(20) && !slots.contains(13) && !slots.contains(21));
         assert!(["9-5", "16384", "a", "1-2-3"].iter().all(|bad| bad.parse::<Slots>().is_err()));
+    }
+
+    #[test]
+    fn sets_combine_as_their_slots_do() {
+        let edges = [0, 1, 2, 9, 16_382, 16_383];
+        let pick = |bits: u8| -> Slots {
+            (0..).zip(edges).filter(|(bit, _)| bits >> bit & 1 == 1).map(|(_, slot)| slot).collect()
+        };
+        for (a, b) in (0..64).flat_map(|a| (0..64).map(move |b| (a, b))) {
+            let (left, right) = (pick(a), pick(b));
+            let found = [left.with(&right), left.without(&right), left.within(&right)];
+            assert_eq!(found, [a | b, a & !b, a & b].map(pick));
+        }
     }
 }

@@ -63,7 +63,7 @@ pub fn rearrange(pool: &mut Pool, old: &[GroupConfig], now_us: u64) -> bool {
         if is_new {
             hand_over(pool, index, None, "no primary is known yet", now_us);
         }
-        for slot in config.slots.iter().flat_map(|&(first, last)| first..=last) {
+        for slot in config.slots.iter() {
             pool.assign(slot, owner);
         }
     }
@@ -317,7 +317,7 @@ fn hand_over(pool: &mut Pool, index: usize, primary: Option<NodeId>, cause: &str
     if pool.config.moving().is_some_and(|moving| moving.from == index) {
         pool.set_source(Some(owner));
     }
-    for (first, last) in pool.config.groups[index].slots.clone() {
+    for &(first, last) in pool.config.groups[index].slots.clone().ranges() {
         if pool.slots.owner(first) != Some(owner) {
             (first..=last).for_each(|slot| _ = pool.assign(slot, owner));
         }

@@ -1,6 +1,7 @@
 //! The `groups` of a sharded pool.
 
 use respool_config::Spanned;
+use respool_fleet::Slots;
 use serde::{Deserialize, Serialize};
 
 use super::Reading;
@@ -17,8 +18,7 @@ pub struct GroupConfig {
     /// A primary and its replicas, or, with `primary_name`, the sentinels that know them.
     pub nodes: Vec<String>,
     pub primary_name: Option<String>,
-    /// First and last of each range.
-    pub slots: Vec<(u16, u16)>,
+    pub slots: Slots,
     pub weight: u32,
 }
 
@@ -29,7 +29,7 @@ impl GroupConfig {
             name: primary_name.into(),
             nodes,
             primary_name: Some(primary_name.into()),
-            slots: vec![(0, 0)],
+            slots: Slots::from_iter([0]),
             weight: 1,
         }
     }
@@ -60,11 +60,11 @@ pub(super) fn check(
         let table = spanned.get_ref();
         let nodes = reading.addresses(&table.nodes, tls)?;
         let slots = match (scheme, &table.slots, &table.weight) {
-            (Scheme::Twemproxy, None, _) => Ok(vec![(groups.len() as u16, groups.len() as u16)]),
+            (Scheme::Twemproxy, None, _) => Ok(Slots::from_iter([groups.len() as u16])),
             (Scheme::Twemproxy, Some(_), _) => {
                 Err("with scheme = \"twemproxy\" a group has a weight, not slots".into())
             }
-            (_, Some(slots), None) => parse_slots(slots.get_ref(), &mut taken),
+            (_, Some(slots), None) => claim(slots.get_ref(), &mut taken),
             _ => Err("a group needs slots, such as \"0-511\", and no weight".into()),
         };
         let group = GroupConfig {
@@ -97,23 +97,14 @@ pub(super) fn clashes(a: &GroupConfig, b: &GroupConfig) -> bool {
 }
 
 /// `0-99, 200, 300-399`, or nothing for a group that is waiting for its first slots.
-fn parse_slots(text: &str, taken: &mut [bool]) -> Result<Vec<(u16, u16)>, String> {
-    let mut ranges = Vec::new();
-    for range in text.split(',').map(str::trim).filter(|range| !range.is_empty()) {
-        let (first, last) = range.split_once('-').unwrap_or((range, range));
-        let slot = |text: &str| {
-            text.trim().parse::<u16>().ok().filter(|&slot| usize::from(slot) < taken.len())
-        };
-        let Some((first, last)) = slot(first).zip(slot(last)).filter(|(first, last)| first <= last)
-        else {
-            return Err(format!("{range:?} is not a range of slots within 0-{}", taken.len() - 1));
-        };
-        if let Some(slot) =
-            (first..=last).find(|&slot| std::mem::replace(&mut taken[usize::from(slot)], true))
-        {
-            return Err(format!("slot {slot} is given twice"));
+fn claim(text: &str, taken: &mut [bool]) -> Result<Slots, String> {
+    let (slots, last) = (text.parse::<Slots>()?, taken.len() - 1);
+    for slot in slots.iter() {
+        match taken.get_mut(usize::from(slot)) {
+            None => return Err(format!("slot {slot} is not within 0-{last}")),
+            Some(true) => return Err(format!("slot {slot} is given twice")),
+            Some(place) => *place = true,
         }
-        ranges.push((first, last));
     }
-    Ok(ranges)
+    Ok(slots)
 }

@@ -27,10 +27,6 @@ pub struct Moving {
     pub begun: bool,
 }
 
-fn slots_of(group: &GroupConfig) -> Slots {
-    group.slots.iter().flat_map(|&(first, last)| first..=last).collect()
-}
-
 impl PoolConfig {
     pub(super) fn join(&mut self, fleet: &str) {
         if matches!(self.scheme, Some(Scheme::Slots | Scheme::Codis)) {
@@ -48,7 +44,7 @@ impl PoolConfig {
         let plain = |it: &GroupConfig| Group {
             name: it.name.clone(),
             nodes: it.nodes.clone(),
-            slots: slots_of(it),
+            slots: it.slots.clone(),
         };
         let mut laid = Vec::new();
         for Group { name, nodes, slots } in
@@ -59,13 +55,7 @@ impl PoolConfig {
                 .collect::<Result<_, _>>()
                 .map_err(|cause| format!("group {name:?}: {cause}"))?;
             let known = self.groups.iter().find(|group| group.name == name).cloned();
-            let group = GroupConfig {
-                name,
-                nodes,
-                slots: slots.ranges().into(),
-                weight: 1,
-                ..known.unwrap_or_default()
-            };
+            let group = GroupConfig { name, nodes, slots, weight: 1, ..known.unwrap_or_default() };
             if let Some(other) = laid.iter().find(|other| groups::clashes(other, &group)) {
                 return Err(format!(
                     "groups {:?} and {:?} have a server in common",
@@ -81,7 +71,7 @@ impl PoolConfig {
             |name: &String| laid.iter().position(|group| group.name == *name).unwrap_or_default();
         epoch.number = layout.epoch;
         epoch.moving = layout.moving.as_ref().map(|it| Moving {
-            slots: it.slots.within(&slots_of(&laid[place(&it.from)])),
+            slots: it.slots.within(&laid[place(&it.from)].slots),
             from: place(&it.from),
             to: place(&it.to),
             begun: false,
@@ -104,9 +94,8 @@ impl PoolConfig {
         let Some(moving) = moving.filter(|moving| !moving.begun) else { return false };
         moving.begun = true;
         let (from, to) = (moving.from, moving.to);
-        self.groups[from].slots =
-            slots_of(&self.groups[from]).without(&moving.slots).ranges().into();
-        self.groups[to].slots = slots_of(&self.groups[to]).with(&moving.slots).ranges().into();
+        self.groups[from].slots = self.groups[from].slots.without(&moving.slots);
+        self.groups[to].slots = self.groups[to].slots.with(&moving.slots);
         true
     }
 }
