@@ -2,6 +2,7 @@
 //! ignored, since the proxy may be newer than this program. A secret is read only when it is needed.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -300,14 +301,13 @@ impl Pool {
 
 /// A backend's address as proxies write it.
 pub fn normal_address(text: &str) -> String {
-    match Address::parse(text, REDIS_PORT) {
-        Ok(Address::Tcp { host, port }) => {
-            let host = host.parse::<IpAddr>().map_or(host, |ip| ip.to_string());
-            Address::Tcp { host, port }.to_string()
-        }
-        Ok(Address::Unix(path)) => format!("unix:{}", path.display()),
-        Err(_) => text.into(),
-    }
+    respool_logic_core::backend_address(text).unwrap_or_else(|_| text.into())
+}
+
+/// The same, from the parts that a server announces.
+pub fn announced_address(host: &str, port: impl Display) -> String {
+    let host = if host.contains(':') { format!("[{host}]") } else { host.into() };
+    normal_address(&format!("{host}:{port}"))
 }
 
 fn host_name(address: &Address) -> Option<String> {

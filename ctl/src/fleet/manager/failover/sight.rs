@@ -1,6 +1,6 @@
 //! What a server says of itself.
 
-use crate::config_file::normal_address;
+use crate::config_file::announced_address;
 use crate::resp::Value;
 
 pub const QUESTION: [&str; 5] = ["INFO", "server", "persistence", "replication", "keyspace"];
@@ -36,8 +36,7 @@ impl Sight {
         let number = |name: &str| text(name).parse::<u64>().ok();
         let follows = match (info.get("role")?.trim(), text("master_host")) {
             ("master", _) => None,
-            (_, host) if host.contains(':') => Some(format!("[{host}]:{}", text("master_port"))),
-            (_, host) => Some(format!("{host}:{}", text("master_port"))),
+            (_, host) => Some(announced_address(host, text("master_port"))),
         };
         Some(Self {
             run_id: text("run_id").into(),
@@ -48,7 +47,7 @@ impl Sight {
             stream: text("master_replid").into(),
             offset: number("master_repl_offset")?,
             forked_from: text("master_replid2").into(),
-            follows: follows.map(|address| normal_address(&address)),
+            follows,
             is_linked: text("master_link_status") == "up",
             silent_seconds: number("master_last_io_seconds_ago").unwrap_or(0),
             unlinked_seconds: number("master_link_down_since_seconds"),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result};
 
 use super::server::{Access, Server};
-use crate::config_file::normal_address;
+use crate::config_file::announced_address;
 use crate::resp::Value;
 
 pub struct Survey {
@@ -37,7 +37,7 @@ pub async fn ask(server: &Server, access: &Access) -> Result<Survey> {
         let port = node.get("tls-port").int().filter(|_| has_tls).or(node.get("port").int())?;
         let hosts = [node.get("endpoint").text(), node.get("ip").text()];
         let host = hosts.into_iter().find(|host| !matches!(&**host, "" | "?"))?;
-        Some(normal_address(&format!("[{host}]:{port}")))
+        Some(announced_address(&host, port))
     };
     let mut survey = Survey { shards: Vec::new(), nodes: BTreeMap::new() };
     for shard in shards.items() {
