@@ -84,6 +84,22 @@ impl Pool {
         self.give(std::mem::replace(bytes, larger));
     }
 
+    /// Leaves the rest in a buffer that fits it.
+    #[inline(never)]
+    fn cut_front(&mut self, bytes: &mut Vec<u8>, count: usize) {
+        if bytes.len() - count > LARGEST {
+            // In place, since a new block would cost a page fault for every 4 KiB.
+            let old = bytes.capacity();
+            self.peak_bytes = self.peak_bytes.max(self.used_bytes + self.pooled_bytes);
+            bytes.drain(..count);
+            bytes.shrink_to_fit();
+            return self.used_bytes -= old - bytes.capacity();
+        }
+        let mut rest = self.take(bytes.len() - count);
+        rest.extend_from_slice(&bytes[count..]);
+        self.give(std::mem::replace(bytes, rest));
+    }
+
     /// Frees the buffers that nobody needed since the last call. Returns whether so much has
     /// been freed that the allocator should give it back to the system.
     pub fn trim(&mut self) -> bool {
@@ -152,10 +168,7 @@ impl Queue {
             self.clear(pool);
         } else if self.start >= self.len() {
             // Moving no more than was consumed keeps the cost per byte constant.
-            let mut rest = pool.take(self.len());
-            rest.extend_from_slice(self.as_slice());
-            self.clear(pool);
-            self.bytes = rest;
+            pool.cut_front(&mut self.bytes, std::mem::take(&mut self.start));
         }
     }
 

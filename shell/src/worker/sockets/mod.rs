@@ -5,7 +5,7 @@ mod dialing;
 mod sending;
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -14,6 +14,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use respool_abi::ConnId;
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
 use socket2::Socket;
 
 use self::sending::{send_directly, send_output};
@@ -25,8 +27,9 @@ use crate::config::Tls;
 use crate::control::Request;
 use crate::shared::lock;
 
-/// One connection's share of a turn. With more, what a turn handles outgrows the processor's cache.
-pub const READ_BYTES: usize = 64 << 10;
+/// One connection's share of a turn. A dialed one carries the answers for many others.
+const ACCEPTED_READ_BYTES: usize = 64 << 10;
+pub const READ_BYTES: usize = 256 << 10;
 /// Output that expects more waits this long at most, and only while it is small.
 const DELAY_US: u64 = 5000;
 const DELAY_BYTES: usize = 32 << 10;
@@ -181,11 +184,12 @@ impl Sockets {
     fn read(&mut self, id: ConnId, scratch: &mut [u8]) -> usize {
         let Some(conn) = self.conns.get_mut(id) else { return 0 };
         conn.in_read_list = false;
-        let Some(mut socket) = conn.socket.as_ref().filter(|_| !conn.paused && !conn.input_ended)
+        let Some(socket) = conn.socket.as_ref().filter(|_| !conn.paused && !conn.input_ended)
         else {
             return 0;
         };
-        match socket.read(scratch) {
+        let most = if conn.is_accepted() { ACCEPTED_READ_BYTES } else { READ_BYTES };
+        match recv(socket, &mut scratch[..most], RecvFlags::empty()).map(|(count, _)| count) {
             Ok(0) => {
                 conn.input_ended = true;
                 match conn.phase {
@@ -198,16 +202,16 @@ impl Sockets {
                 conn.last_input_us = self.now_us;
                 conn.received_bytes += count as u64;
                 // A short read emptied the socket, which saves the read that would say so.
-                conn.readable = count == scratch.len() || conn.hung_up;
+                conn.readable = count == most || conn.hung_up;
                 // A closed connection may still have to finish its handshake to get its last words out.
                 let handshaking = conn.tls.as_ref().is_some_and(|tls| tls.is_handshaking());
                 let for_logic = if conn.phase == Phase::Open || handshaking { count } else { 0 };
                 self.want_read(id);
                 return for_logic;
             }
-            Err(error) if error.kind() == ErrorKind::WouldBlock => conn.readable = false,
-            Err(error) if error.kind() == ErrorKind::Interrupted => self.want_read(id),
-            Err(error) => self.fail(id, error),
+            Err(Errno::AGAIN) => conn.readable = false,
+            Err(Errno::INTR) => self.want_read(id),
+            Err(error) => self.fail(id, error.into()),
         }
         0
     }

@@ -1,10 +1,13 @@
-//! Hands a connection's bytes to the kernel.
+//! Hands a connection's bytes to the kernel. rustix calls it directly, without the C library's
+//! bookkeeping for cancelled threads.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::os::fd::AsRawFd;
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry};
+use rustix::io::Errno;
+use rustix::net::{SendFlags, send};
 
 use super::{FLUSH_PATIENCE_US, token};
 use crate::worker::buffers::Pool;
@@ -17,7 +20,7 @@ pub fn send_directly(conn: &mut Conn, bytes: &[u8], now_us: u64) -> usize {
     let is_first = conn.output.is_empty() && !conn.in_write_list;
     let is_plain = conn.is_accepted() && conn.phase == Phase::Open && conn.tls.is_none();
     let Some(socket) = conn.socket.as_ref().filter(|_| is_first && is_plain) else { return 0 };
-    let count = socket.send_with_flags(bytes, libc::MSG_NOSIGNAL).unwrap_or(0);
+    let count = send(socket, bytes, SendFlags::NOSIGNAL).unwrap_or(0);
     (conn.sent_bytes, conn.last_output_us) = (conn.sent_bytes + count as u64, now_us);
     count
 }
@@ -38,8 +41,8 @@ pub fn send_output(
             (tls::send(session, socket, &mut conn.output, pool)?, session.wants_write())
         }
         None => {
-            let count = match socket.send_with_flags(conn.output.as_slice(), libc::MSG_NOSIGNAL) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
+            let count = match send(socket, conn.output.as_slice(), SendFlags::NOSIGNAL) {
+                Err(Errno::AGAIN) => 0,
                 sent => sent?,
             };
             conn.output.consume(pool, count);
