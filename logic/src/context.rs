@@ -55,6 +55,12 @@ impl<'a> Context<'a, '_> {
         self.routes = self.tenant.map_or(&self.config.routes, |tenant| &tenant.routes);
     }
 
+    /// No client is at hand any more.
+    #[inline]
+    pub fn leave(&mut self) {
+        (self.tenant, self.routes) = (None, &self.config.routes);
+    }
+
     /// `None` also if a reload has removed it.
     #[inline]
     pub fn tenant_of(&self, client: &mut Client) -> Option<&'a Tenant> {

@@ -9,8 +9,8 @@ use crate::clients::entry::mark;
 use crate::clients::{Client, Clients};
 use crate::config::http::Protocol;
 use crate::context::Context;
-use crate::handlers;
 use crate::handlers::tenancy::login;
+use crate::handlers::{self, shortcut};
 use crate::http::{self, connections};
 use crate::protocol::encode::{Encode, encoded};
 use crate::protocol::request::RequestScanner;
@@ -155,8 +155,8 @@ fn take_requests(
     scanner: &mut RequestScanner,
     input: &[u8],
 ) -> usize {
-    let mut at = 0;
-    for _ in 0..REQUESTS_PER_TURN {
+    let (mut at, mut left) = (0, REQUESTS_PER_TURN);
+    while left > 0 {
         if client.closing || at == input.len() {
             client.stall = Stall::None;
             return input.len();
@@ -164,6 +164,11 @@ fn take_requests(
         client.stall = obstacle(cx, client);
         if client.stall != Stall::None {
             return at;
+        }
+        let (count, length) = shortcut::take_requests(cx, client, scanner, &input[at..], left);
+        (at, left) = (at + length, left - count.max(1));
+        if count > 0 {
+            continue;
         }
         let limits = &cx.config.limits;
         let limits = if login::is_stranger(cx, &client.session) {

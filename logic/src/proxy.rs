@@ -195,7 +195,10 @@ impl Logic for Proxy {
         let is_link = |cx: &Context, conn| cx.backends.links.get(conn).is_some();
         match event {
             Event::Data { conn, bytes } if is_link(cx, conn) => {
-                return replies::handle_data(cx, clients, conn, &bytes);
+                return replies::handle_data(cx, clients, conn, &bytes, |cx, clients, client| {
+                    contain(cx, clients, client, |cx, clients| settle::gather(cx, clients, client));
+                    cx.leave();
+                });
             }
             Event::Data { conn, bytes } => {
                 return contain(cx, clients, conn, |cx, clients| {

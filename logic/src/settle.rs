@@ -71,6 +71,14 @@ pub fn settle(cx: &mut Context, clients: &mut Clients, conn: ConnId, stopping: b
     clients.settled(conn, must_wait);
 }
 
+/// Does ahead of time what `settle` would do with the client's finished parts.
+pub fn gather(cx: &mut Context, clients: &mut Clients, conn: ConnId) {
+    if let Some(client) = clients.get_mut(conn) {
+        cx.enter(client);
+        gather::deliver_all(cx, client);
+    }
+}
+
 #[inline]
 fn ending(cx: &mut Context, client: &mut Client, stopping: bool) -> Option<Ending> {
     let limit = cx.config.limits.client_output;

@@ -115,6 +115,14 @@ pub struct Ticket {
     pub shares: bool,
 }
 
+impl Ticket {
+    /// Whether the next reply on the link is the answer to a client's request.
+    #[inline]
+    pub fn takes_next_reply(&self) -> bool {
+        self.skip == 0 && self.errand == Errand::Ignore && !self.shares
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Link {
@@ -196,6 +204,12 @@ impl Link {
     #[inline]
     pub fn is_ready(&self) -> bool {
         self.setup_left == 0 && !self.stalled
+    }
+
+    /// Whether nothing of the front ticket's replies has arrived.
+    #[inline]
+    pub fn is_between_replies(&self) -> bool {
+        self.scanner == ReplyScanner::default() && self.skipped_error.is_none() && !self.blocked
     }
 
     /// It blocks, watches or tracks, so its silence says nothing.

@@ -144,8 +144,7 @@ impl Backends {
 
     #[inline]
     pub fn shared_link(&self, place: Place, profile: Profile) -> Option<ConnId> {
-        let links = &self.node(place).shared_links;
-        links.iter().find(|(with, _)| *with == profile).map(|&(_, conn)| conn)
+        self.node(place).shared_link(profile)
     }
 
     /// The link may not be ready yet. `None` means that the node is in its backoff.

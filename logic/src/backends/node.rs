@@ -44,6 +44,13 @@ pub struct Node {
     pub meter: Option<Meter>,
 }
 
+impl Node {
+    #[inline]
+    pub fn shared_link(&self, profile: Profile) -> Option<ConnId> {
+        self.shared_links.iter().find(|(with, _)| *with == profile).map(|&(_, conn)| conn)
+    }
+}
+
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub enum NodeKind {
     #[default]

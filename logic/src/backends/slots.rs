@@ -17,8 +17,18 @@ const BLOCK: usize = 128;
 /// Redis Cluster's rule: only what stands in the first `{...}` counts, unless that is empty.
 #[inline]
 pub fn cluster_slot(key: &[u8]) -> u16 {
-    let tag = between(key, *b"{}").filter(|tag| !tag.is_empty());
-    crc(tag.unwrap_or(key)) % CLUSTER_SLOTS as u16
+    let tag = may_have_brace(key).then(|| between(key, *b"{}")).flatten();
+    crc(tag.filter(|tag| !tag.is_empty()).unwrap_or(key)) % CLUSTER_SLOTS as u16
+}
+
+/// For a key of a usual length, this costs less than calling a search.
+#[inline(always)]
+fn may_have_brace(key: &[u8]) -> bool {
+    let has = |part: &[u8; 16]| part.iter().fold(false, |found, &byte| found | (byte == b'{'));
+    match key.first_chunk().zip(key.last_chunk()) {
+        Some((start, end)) => key.len() > 32 || has(start) | has(end),
+        None => key.contains(&b'{'),
+    }
 }
 
 /// CRC-16/XMODEM, four bytes at a step. A byte at a step was 4% of the cost of an MGET.
@@ -96,6 +106,11 @@ impl SlotMap {
         self.entry(slot).is_some_and(|entry| entry & UNPROVEN == 0)
     }
 
+    #[inline]
+    pub fn proven_owner(&self, slot: u16) -> Option<NodeId> {
+        self.entry(slot).filter(|&entry| entry < NOBODY)
+    }
+
     /// Returns whether that changed the owner.
     pub fn assign(&mut self, slot: u16, node: NodeId) -> bool {
         let old = self.owner(slot);
@@ -165,5 +180,9 @@ mod tests {
         assert_eq!(cluster_slot(b"a{user}b{c}"), cluster_slot(b"user"));
         assert_eq!(cluster_slot(b"a{{b}}"), cluster_slot(b"{b"));
         assert_ne!(cluster_slot(b"a{}{b}"), cluster_slot(b"b"));
+        for (before, after) in (0..40).flat_map(|before| (0..40).map(move |it| (before, it))) {
+            let key = format!("{}{{b}}{}", "x".repeat(before), "y".repeat(after));
+            assert_eq!(cluster_slot(key.as_bytes()), cluster_slot(b"b"), "{key}");
+        }
     }
 }

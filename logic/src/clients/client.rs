@@ -4,7 +4,7 @@ use respool_abi::{BufferId, ConnId, Host, Shell};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::entry::{Entry, Gather};
+use super::entry::{Entry, Gather, mark};
 use super::exchange::Exchange;
 use super::queue::Queue;
 use super::session::Session;
@@ -222,7 +222,9 @@ impl Client {
 
     /// The bytes of all the buffers that the shell holds for it.
     pub fn held_bytes(&self, shell: &Shell) -> usize {
-        let buffers = self.queue.entries.iter().flat_map(|entry| [entry.request, entry.reply]);
+        let owns = |entry: &&Entry| !entry.shares_buffer() || entry.has(mark::ENDS_BUFFER);
+        let requests = self.queue.entries.iter().filter(owns).map(|entry| entry.request);
+        let buffers = requests.chain(self.queue.entries.iter().map(|entry| entry.reply));
         let queued = self.transaction.as_ref().map(|transaction| transaction.commands);
         buffers
             .chain(queued)
@@ -240,7 +242,7 @@ impl Client {
     }
 
     pub fn is_blocked(&self) -> bool {
-        self.alone && self.queue.entries.iter().any(|entry| entry.has(super::entry::mark::BLOCKS))
+        self.alone && self.queue.entries.iter().any(|entry| entry.has(mark::BLOCKS))
     }
 }
 

@@ -1,5 +1,7 @@
 //! One place in a client's order of replies.
 
+use std::ops::Range;
+
 use respool_abi::{BufferId, ConnId, Host, Shell};
 use serde::{Deserialize, Serialize};
 
@@ -54,10 +56,12 @@ pub mod mark {
     pub const BUNDLE: Marks = 1 << 17;
     /// The reply is for a plugin's next step, not for the client.
     pub const CAPTURED: Marks = 1 << 18;
-    /// A plugin is waiting until `sent_us`.
-    pub const PAUSES: Marks = 1 << 20;
     /// It goes over a RESP2 link, though the client speaks RESP3.
     pub const IN_RESP2: Marks = 1 << 19;
+    /// A plugin is waiting until `sent_us`.
+    pub const PAUSES: Marks = 1 << 20;
+    /// The last of those that share a `request`, which is released when it leaves the queue.
+    pub const ENDS_BUFFER: Marks = 1 << 21;
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -87,6 +91,9 @@ pub struct Entry {
     /// Kept until the reply, in case the backend refuses it.
     #[serde(rename = "q", skip_serializing_if = "is_default")]
     pub request: BufferId,
+    /// Where it starts and ends in that buffer, if neighbouring entries have theirs there too.
+    #[serde(rename = "b", skip_serializing_if = "is_default")]
+    pub span: (u32, u32),
     /// A gather has the client's request here instead, for the slow log.
     #[serde(rename = "r", skip_serializing_if = "is_default")]
     pub reply: BufferId,
@@ -236,15 +243,33 @@ impl Entry {
         self.trouble.as_ref()?.key_by_key.as_ref()
     }
 
-    /// All of the request, also while only one key of it is on its way.
-    pub fn whole_request(&self) -> BufferId {
-        self.key_by_key().map_or(self.request, |progress| progress.whole)
+    #[inline]
+    pub fn shares_buffer(&self) -> bool {
+        self.span.1 != 0
     }
 
-    /// Releases all but the reply.
+    /// The part of `request` that is sent.
+    pub fn request_range(&self, shell: &Shell) -> Range<usize> {
+        match self.span {
+            (_, 0) => 0..shell.buffer(self.request).len(),
+            (start, end) => start as usize..end as usize,
+        }
+    }
+
+    /// All of the request, also while only one key of it is on its way.
+    pub fn whole_request<'s>(&self, shell: &'s Shell) -> &'s [u8] {
+        match self.key_by_key() {
+            Some(progress) => shell.buffer(progress.whole),
+            None => shell.buffer(self.request).get(self.request_range(shell)).unwrap_or_default(),
+        }
+    }
+
+    /// Releases all that is its own, but for the reply.
     #[inline]
     pub fn release_request(&mut self, shell: &mut Shell) {
-        shell.release(std::mem::take(&mut self.request));
+        if !self.shares_buffer() {
+            shell.release(std::mem::take(&mut self.request));
+        }
         if let Some(progress) = self.trouble.take().and_then(|trouble| trouble.key_by_key) {
             shell.release(progress.whole);
             shell.release(progress.values);

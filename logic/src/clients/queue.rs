@@ -107,6 +107,15 @@ impl Queue {
         self.number_at(self.entries.len() - 1)
     }
 
+    /// Keeps the requests of the last `count` entries, whose spans are in `requests`.
+    #[inline]
+    pub fn hold_requests(&mut self, shell: &mut Shell, count: usize, requests: &[u8]) {
+        let Some(last) = self.entries.back_mut().filter(|_| count > 0) else { return };
+        last.marks |= mark::ENDS_BUFFER;
+        let buffer = shell.hold(requests);
+        self.entries.iter_mut().rev().take(count).for_each(|entry| entry.request = buffer);
+    }
+
     /// Puts an entry that is not on a link ahead of all others, which keep their numbers.
     pub fn push_front(&mut self, entry: Entry) {
         (self.first, self.parts_done) = (self.first.wrapping_sub(1), 0);
@@ -171,7 +180,7 @@ impl Queue {
     }
 
     /// Finishes an entry, and sends whatever that lets out.
-    #[inline]
+    #[inline(always)]
     pub fn complete(&mut self, shell: &mut Shell, number: u32, reply: Reply) {
         let index = self.index_of(number);
         let Some(entry) = self.entries.get_mut(index).filter(|entry| entry.state != State::Done)
@@ -188,7 +197,7 @@ impl Queue {
             return;
         }
         let marks = entry.marks;
-        self.pop();
+        self.remove_front(shell);
         self.deliver(shell, marks, reply);
         self.deliver_ready(shell);
     }
@@ -202,7 +211,7 @@ impl Queue {
             && entry.gather.is_none()
         {
             let (marks, reply) = (entry.marks, entry.reply);
-            self.pop();
+            self.remove_front(shell);
             self.held_bytes -= shell.buffer(reply).len();
             self.deliver(shell, marks, Reply::Held(reply));
         }
@@ -237,6 +246,13 @@ impl Queue {
         }
     }
 
+    #[inline(always)]
+    fn remove_front(&mut self, shell: &mut Shell) {
+        if let Some(entry) = self.pop().filter(|entry| entry.has(mark::ENDS_BUFFER)) {
+            shell.release(entry.request);
+        }
+    }
+
     #[inline]
     fn pop(&mut self) -> Option<Entry> {
         self.first = self.first.wrapping_add(1);
@@ -246,9 +262,10 @@ impl Queue {
     pub fn release_all(&mut self, shell: &mut Shell) {
         shell.release(std::mem::take(&mut self.outbox));
         shell.release(std::mem::take(&mut self.captured));
-        for mut entry in self.entries.drain(..) {
+        while let Some(entry) = self.entries.front_mut() {
             entry.release_request(shell);
             shell.release(entry.reply);
+            self.remove_front(shell);
         }
     }
 }

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use self::flags::Flags;
 use self::keys::Keys;
-use crate::protocol::request::Request;
+use crate::protocol::request::{Head, Request};
 
 /// Enough for `container|subcommand`.
 const MAX_NAME_BYTES: usize = 64;
@@ -259,6 +259,20 @@ impl CommandTable {
         let is_container = command.handler == Handler::Container && request.len() > 1;
         let inner = is_container.then(|| self.by_words(request.arg(0), Some(request.arg(1))));
         Some(*inner.flatten().unwrap_or(command))
+    }
+
+    /// The command, if the request's first argument is its one key, and it only has to be forwarded.
+    #[inline(always)]
+    pub fn find_simple(&self, head: &Head) -> Option<&Command> {
+        const SPECIAL: Flags =
+            flags::BLOCKING | flags::ALONE | flags::PUBSUB | flags::SCRIPTING | flags::DESCRIBES;
+        let command = self.by_word(head.name)?;
+        let has_one_key = match (command.handler, command.keys) {
+            (Handler::Forward, keys::ONE) => head.words > 1,
+            (Handler::Split(_), keys::ALL) => head.words == 2,
+            _ => false,
+        };
+        (has_one_key && command.accepts(head.words) && !command.has(SPECIAL)).then_some(command)
     }
 
     #[inline(always)]

@@ -19,7 +19,7 @@ use crate::context::Context;
 const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
 /// Nothing is taken in behind a request of this size until it is answered. That bounds the bytes
 /// that a client has in flight, and not only the requests.
-const LARGE_REQUEST_BYTES: usize = 256 << 10;
+pub const LARGE_REQUEST_BYTES: usize = 256 << 10;
 
 /// What takes a request off the link that the client's session would use.
 pub const OTHER_PROFILE: Marks = mark::AS_SCRIPT_USER | mark::IN_RESP2;
@@ -79,13 +79,19 @@ pub fn send_now(
     cx.shell.write(conn, request);
 }
 
-/// The link on which a new request can go at once, if nothing is in its way.
+/// Whether none of the client's earlier requests can be in a new one's way.
 #[inline(always)]
-pub fn open_link(cx: &Context, client: &mut Client, entry: &Entry) -> Option<ConnId> {
+pub fn is_clear(cx: &Context, client: &mut Client) -> bool {
     if client.queue.is_empty() {
         client.clear_epoch = cx.backends.epoch;
     }
-    let is_clear = client.clear_epoch == cx.backends.epoch
+    client.clear_epoch == cx.backends.epoch
+}
+
+/// The link on which a new request can go at once, if nothing is in its way.
+#[inline(always)]
+pub fn open_link(cx: &Context, client: &mut Client, entry: &Entry) -> Option<ConnId> {
+    let is_clear = is_clear(cx, client)
         && client.queue.sent < cx.config.limits.client_requests
         && !entry.has(mark::PRIVATE | mark::BY_HASH | mark::ANY_COPY | OTHER_PROFILE)
         && cx.backends.pool(entry.pool).is_settled(entry.slot);
@@ -267,7 +273,8 @@ fn send(cx: &mut Context, client: &mut Client, number: u32, conn: ConnId, proven
     let asking = entry.asked_to().is_some();
     entry.set_sent(conn, cx.now_us);
     entry.trouble.iter_mut().for_each(|trouble| trouble.denial.clear());
-    link.uncounted_bytes += cx.shell.buffer(entry.request).len();
+    let range = entry.request_range(cx.shell);
+    link.uncounted_bytes += range.len();
     entry.marks = entry.marks & !mark::PROBES | if proven || asking { 0 } else { mark::PROBES };
     link.blocked = entry.has(mark::BLOCKS);
     let skip = entry.skip + u32::from(asking);
@@ -275,12 +282,12 @@ fn send(cx: &mut Context, client: &mut Client, number: u32, conn: ConnId, proven
     if asking {
         cx.shell.write(conn, ASKING);
     }
-    cx.shell.write_buffer(conn, entry.request, 0, usize::MAX);
+    cx.shell.write_buffer(conn, entry.request, range.start, range.end);
 }
 
 fn preload_scripts(cx: &mut Context, entry: &Entry, conn: ConnId) {
     let mut hashes = Vec::new();
-    for_each_request(cx.shell.buffer(entry.request), |request| {
+    for_each_request(entry.whole_request(cx.shell), |request| {
         let Some(command) = cx.commands.find(request).filter(|it| it.has(flags::BY_HASH)) else {
             return;
         };

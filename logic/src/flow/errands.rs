@@ -36,9 +36,7 @@ pub fn handle(cx: &mut Context, clients: &mut Clients, conn: ConnId, ticket: Tic
         (Errand::Setup | Errand::Greet, Some(error))
             if ticket.errand == Errand::Setup || !error.starts_with(b"BUSY") =>
         {
-            // A server that does not know AUTH would repeat the password after this.
-            let error = String::from_utf8_lossy(error);
-            lose(cx, clients, conn, error.split(", with args").next().unwrap_or_default());
+            lose(cx, clients, conn, &super::without_arguments(error));
         }
         (Errand::Setup | Errand::Greet | Errand::CheckEpoch | Errand::ListEpochs, _) => {
             link.setup_left -= 1;

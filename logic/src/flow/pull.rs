@@ -75,7 +75,7 @@ pub fn obstacle(cx: &mut Context, client: &mut Client, index: usize) -> Option<(
 /// Each with its database. MOVE and COPY also touch a key in another one.
 fn keys_of(cx: &Context, entry: &Entry, mut database: u32) -> Vec<(u32, Vec<u8>)> {
     let (pool, mut keys) = (cx.backends.pool(entry.pool), BTreeSet::new());
-    for_each_request(cx.shell.buffer(entry.whole_request()), |request| {
+    for_each_request(entry.whole_request(cx.shell), |request| {
         let Some(command) = cx.commands.find(request).or_else(|| pool.learned_command(request))
         else {
             return;
@@ -200,9 +200,7 @@ pub fn answered(
         }
         Some(error) => {
             pull.not_before_us = cx.now_us + REST_US;
-            let error = String::from_utf8_lossy(error);
-            // A server that does not know MIGRATE would repeat its arguments after this.
-            let error = error.split(", with args").next().unwrap_or_default();
+            let error = super::without_arguments(error);
             trouble.cause = format!("its keys cannot be moved to their new group: {error}");
         }
     }

@@ -2,7 +2,7 @@
 
 use respool_abi::{BufferId, ConnId, Host, Level};
 
-use super::{borrowing, errands, pull, retry};
+use super::{borrowing, errands, pull, retry, shortcut};
 use crate::backends::link::{Errand, Role, Ticket};
 use crate::backends::node::NodeKind;
 use crate::backends::{Place, Rejection, fence, groups};
@@ -18,8 +18,16 @@ use crate::tenants::filter::{self, Filter};
 const LEAST_REPLY_LIMIT: usize = 16 << 20;
 const REJECTION_US: u64 = 200_000;
 
-/// Returns how much of `input` is consumed: all but a header that is cut short.
-pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input: &[u8]) -> usize {
+/// Returns how much of `input` is consumed: all but a header that is cut short. `merge` is given
+/// each client whose bundles are all answered, while their replies are in the processor's cache.
+#[inline]
+pub fn handle_data(
+    cx: &mut Context,
+    clients: &mut Clients,
+    conn: ConnId,
+    input: &[u8],
+    merge: impl Fn(&mut Context, &mut Clients, ConnId),
+) -> usize {
     let Some(link) = cx.backends.links.get_mut(conn) else { return 0 };
     let (place, sent_bytes) = (link.place, std::mem::take(&mut link.uncounted_bytes));
     let meter = Meter::of(cx, place);
@@ -34,11 +42,17 @@ pub fn handle_data(cx: &mut Context, clients: &mut Clients, conn: ConnId, input:
             cx.shell.redeliver(conn);
             break;
         }
-        if at == input.len() {
-            break;
+        let (length, answered) = shortcut::take_replies(cx, clients, conn, meter, &input[at..]);
+        at += length;
+        if let Some(client) = answered {
+            merge(cx, clients, client);
+            continue;
         }
+        let Some(link) = cx.backends.links.get_mut(conn).filter(|_| at < input.len()) else {
+            break;
+        };
         let replies = 1 + link.tickets.front().map_or(0, |ticket| ticket.more_replies);
-        let Ok((length, complete)) = link.scanner.scan_several(&input[at..], replies) else {
+        let Ok((length, complete)) = link.scanner.scan(&input[at..], replies) else {
             lose(cx, clients, conn, "it sent something that is not RESP");
             break;
         };

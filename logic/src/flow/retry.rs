@@ -5,7 +5,7 @@
 //! request had no effect; `UNCERTAIN` says that it may have had.
 
 use foldhash::HashSet;
-use respool_abi::{ConnId, Host};
+use respool_abi::ConnId;
 
 use super::{borrowing, for_each_request, key_by_key};
 use crate::backends::Place;
@@ -288,7 +288,7 @@ pub fn fail_overtaken(cx: &mut Context, client: &mut Client, number: u32) {
 /// `None` if the request could touch any key.
 fn keys_of(cx: &Context, entry: &Entry) -> Option<HashSet<Vec<u8>>> {
     let (mut keys, mut known) = (HashSet::default(), true);
-    for_each_request(cx.shell.buffer(entry.whole_request()), |request| {
+    for_each_request(entry.whole_request(cx.shell), |request| {
         let learned = || cx.backends.pool(entry.pool).learned_command(request);
         let Some(command) = cx.commands.find(request).or_else(learned) else {
             return known = false;

@@ -16,6 +16,7 @@ use crate::commands::{Command, SplitMerge, flags};
 use crate::config::ReadFrom;
 use crate::context::Context;
 use crate::flow::dispatch;
+use crate::metrics::keys;
 use crate::protocol::encode::Encode;
 use crate::protocol::frame::Frame;
 use crate::protocol::reply::Strings;
@@ -106,7 +107,7 @@ fn send(
     keys: &[Key],
     buffer: &mut Vec<u8>,
 ) {
-    let mut entry = keys[0].entry();
+    let entry = keys[0].entry();
     let (is_cluster, mut requests) = (cx.backends.pool(entry.pool).is_cluster(), 0);
     for group in keys.chunk_by(|a, b| !is_cluster || a.slot() == b.slot()) {
         match group.len() {
@@ -119,7 +120,6 @@ fn send(
         requests += 1;
     }
     let conn = dispatch::open_link(cx, client, &entry).unwrap_or_default();
-    entry.request = cx.shell.hold(buffer);
     let ticket = Ticket { more_replies: requests - 1, ..Ticket::default() };
     dispatch::send_now(cx, client, entry, ticket, conn, buffer);
     buffer.clear();
@@ -134,7 +134,7 @@ pub fn merge(
     parts: &[Entry],
     out: &mut Vec<u8>,
 ) -> Outcome {
-    let (order, request) = cx.shell.buffer(gather.request).split_at(2 * usize::from(keys));
+    let order = &cx.shell.buffer(gather.request)[..2 * usize::from(keys)];
     let mut order = order.as_chunks().0.iter().map(|&index| usize::from(u16::from_le_bytes(index)));
     let mut spans = std::mem::take(&mut cx.scratch.spans);
     spans.resize(usize::from(keys) + 1, Default::default());
@@ -158,6 +158,8 @@ pub fn merge(
         spans[1..].iter().for_each(|(reply, span)| {
             out.extend_from_slice(&cx.shell.buffer(*reply)[span.clone()])
         });
+        let request = (gather.request, 2 * usize::from(keys));
+        keys::note_values(cx, client, request, spans[1..].iter().map(|(_, span)| span.len()));
     }
     spans.clear();
     cx.scratch.spans = spans;
@@ -169,7 +171,7 @@ pub fn merge(
     if let Some(error) = errors.find(|error| error.starts_with(b"UNAVAILABLE")) {
         return Err(Error(error.into()));
     }
-    let request = request.to_vec();
+    let request = cx.shell.buffer(gather.request)[2 * usize::from(keys)..].to_vec();
     start_anew(cx, client, gather, &request)
 }
 

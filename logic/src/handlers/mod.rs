@@ -17,6 +17,7 @@ mod monitoring;
 pub mod plugin;
 mod scripting;
 mod server_config;
+pub mod shortcut;
 mod split;
 pub mod subscriptions;
 pub mod tenancy;

@@ -63,6 +63,11 @@ impl Allowance {
     }
 
     #[inline]
+    pub fn has_in_hand(&self) -> bool {
+        self.in_hand.get() > 0
+    }
+
+    #[inline]
     pub fn take(&self, shell: &mut Shell, workers: u32) -> bool {
         let in_hand = match self.in_hand.get() {
             0 => self.draw(shell, workers),

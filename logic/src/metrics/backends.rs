@@ -71,13 +71,20 @@ impl Meter {
     /// The backend has answered the entry's request.
     #[inline]
     pub fn replied(self, entry: &Entry, bytes: usize, now_us: u64) {
+        if entry.has(mark::BLOCKS) {
+            self.add(Count::ReplyBytes, bytes);
+            self.add(Count::Untimed, 1);
+        } else {
+            self.replied_in(now_us.saturating_sub(entry.sent_us), 1, bytes);
+        }
+    }
+
+    /// So many replies took this long each, and have these bytes together.
+    #[inline]
+    pub fn replied_in(self, duration_us: u64, replies: u64, bytes: usize) {
         let Some(row) = self.0 else { return };
         add(&row[Count::ReplyBytes as usize], bytes as u64);
-        if entry.has(mark::BLOCKS) {
-            add(&row[Count::Untimed as usize], 1);
-        } else {
-            histogram::observe(&row[DURATIONS..], now_us.saturating_sub(entry.sent_us));
-        }
+        histogram::observe_several(&row[DURATIONS..], duration_us, replies);
     }
 }
 

@@ -22,8 +22,13 @@ fn bucket_of(duration_us: u64) -> usize {
 
 #[inline]
 pub fn observe(cells: &[AtomicU64], duration_us: u64) {
-    add(&cells[0], duration_us);
-    add(&cells[1 + bucket_of(duration_us)], 1);
+    observe_several(cells, duration_us, 1);
+}
+
+#[inline]
+pub fn observe_several(cells: &[AtomicU64], duration_us: u64, count: u64) {
+    add(&cells[0], duration_us.wrapping_mul(count));
+    add(&cells[1 + bucket_of(duration_us)], count);
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]

@@ -46,7 +46,7 @@ pub struct Metrics {
     requests: requests::Requests,
     backends: table::Table,
     families: family::Families,
-    keys: keys::Sampler,
+    pub keys: keys::Sampler,
     slow_buckets: slowlog::Buckets,
     status_due_us: u64,
 }

@@ -96,6 +96,7 @@ impl Requests {
     pub fn row(&mut self, shell: &mut Shell, series: SeriesId) -> Option<Row> {
         match self.rows.get(usize::from(series)) {
             Some(&Some(row)) => Some(row),
+            _ if series == 0 => None,
             _ => self.find_row(shell, series.into()),
         }
     }
@@ -103,7 +104,7 @@ impl Requests {
     #[cold]
     fn find_row(&mut self, shell: &mut Shell, series: usize) -> Option<Row> {
         self.rows.resize(self.rows.len().max(series + 1), None);
-        self.rows[series] = (series != 0).then(|| self.table.row(shell, series)).flatten();
+        self.rows[series] = self.table.row(shell, series);
         self.rows[series]
     }
 

@@ -1,11 +1,12 @@
 //! Follows a client's command. It is counted when it arrives. If it is not answered at once, the
 //! entry that makes its reply carries its series, and is timed when that reply is ready.
 
-use respool_abi::Host;
+use respool_abi::{Host, Shell};
 
+use super::backends::Meter;
 use super::requests::{self, Row, SeriesId, User, error_code};
 use super::table::add;
-use super::{histogram, keys, slowlog, words};
+use super::{Metrics, histogram, keys, slowlog, words};
 use crate::clients::Client;
 use crate::clients::entry::{Entry, Gather, Reply, State, mark};
 use crate::commands::Command;
@@ -14,10 +15,83 @@ use crate::protocol::request::Request;
 
 /// A command that is being taken in.
 pub struct Arrival {
-    series: SeriesId,
-    row: Option<Row>,
+    counter: Counter,
     /// The number that its first entry gets.
     first: u32,
+}
+
+/// Where one client's uses of one command are counted.
+#[derive(Clone, Copy)]
+pub struct Counter {
+    pub series: SeriesId,
+    row: Option<Row>,
+}
+
+impl Counter {
+    #[inline(always)]
+    pub fn of(
+        cx: &mut Context,
+        client: &Client,
+        command: Option<&Command>,
+        request: &Request,
+    ) -> Self {
+        let series = requests::series(cx, User::of(cx, client), command, request);
+        Self { series, row: cx.metrics.requests.row(cx.shell, series) }
+    }
+
+    #[inline(always)]
+    pub fn count(self, request: &Request) {
+        if let Some(row) = self.row {
+            add(&row[requests::REQUESTS], 1);
+            add(&row[requests::REQUEST_BYTES], request.bytes.len() as u64);
+        }
+    }
+}
+
+/// Counts a run of one backend's replies that have the same series and took equally long.
+pub struct ReplyRun {
+    meter: Meter,
+    series: SeriesId,
+    duration_us: u64,
+    replies: u64,
+    bytes: usize,
+}
+
+impl ReplyRun {
+    #[inline]
+    pub fn new(meter: Meter) -> Self {
+        Self { meter, series: 0, duration_us: 0, replies: 0, bytes: 0 }
+    }
+
+    /// For a reply that is neither an error nor slow.
+    #[inline(always)]
+    pub fn add(
+        &mut self,
+        metrics: &mut Metrics,
+        shell: &mut Shell,
+        series: SeriesId,
+        duration_us: u64,
+        bytes: usize,
+    ) {
+        if (series, duration_us) != (self.series, self.duration_us) {
+            self.flush(metrics, shell);
+            (self.series, self.duration_us) = (series, duration_us);
+        }
+        (self.replies, self.bytes) = (self.replies + 1, self.bytes + bytes);
+    }
+
+    #[inline(always)]
+    pub fn flush(&mut self, metrics: &mut Metrics, shell: &mut Shell) {
+        let (replies, bytes) = (std::mem::take(&mut self.replies), std::mem::take(&mut self.bytes));
+        if replies == 0 {
+            return;
+        }
+        self.meter.replied_in(self.duration_us, replies, bytes);
+        if let Some(row) = metrics.requests.row(shell, self.series) {
+            add(&row[requests::REPLY_BYTES], bytes as u64);
+            histogram::observe_several(&row[requests::DURATIONS..], self.duration_us, replies);
+        }
+    }
 }
 
 /// What is counted of a reply.
@@ -47,14 +121,10 @@ pub fn arrive(
     command: Option<&Command>,
     request: &Request,
 ) -> Arrival {
-    let series = requests::series(cx, User::of(cx, client), command, request);
-    let row = cx.metrics.requests.row(cx.shell, series);
-    if let Some(row) = row {
-        add(&row[requests::REQUESTS], 1);
-        add(&row[requests::REQUEST_BYTES], request.bytes.len() as u64);
-    }
+    let counter = Counter::of(cx, client, command, request);
+    counter.count(request);
     client.queue.answer = Answer::default();
-    Arrival { series, row, first: client.queue.number_at(client.queue.entries.len()) }
+    Arrival { counter, first: client.queue.number_at(client.queue.entries.len()) }
 }
 
 impl Arrival {
@@ -63,7 +133,7 @@ impl Arrival {
     pub fn taken_in(self, cx: &mut Context, client: &mut Client, request: &Request) {
         match last_step(client, self.first) {
             Some(entry) => {
-                entry.series = self.series;
+                entry.series = self.counter.series;
                 if entry.state != State::Sent {
                     entry.sent_us = cx.now_us;
                 }
@@ -72,7 +142,7 @@ impl Arrival {
                 }
             }
             None => {
-                let Some(row) = self.row else { return };
+                let Some(row) = self.counter.row else { return };
                 client.queue.answer.count(row, false);
                 histogram::observe(&row[requests::DURATIONS..], 0);
             }

@@ -38,7 +38,7 @@ pub fn of_entry(cx: &Context, entry: &Entry, name: &str, prefix: &[u8]) -> Words
         Some(_) => (cx.shell.buffer(entry.reply), &[][..]),
         // A transaction's request is all of its commands.
         None if entry.skip > 0 => (&[][..], prefix),
-        None => (cx.shell.buffer(entry.whole_request()), prefix),
+        None => (entry.whole_request(cx.shell), prefix),
     };
     if held.first() == Some(&SHORT) {
         return Frame(held).items().filter_map(Frame::bytes).map(Vec::from).collect();

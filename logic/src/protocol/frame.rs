@@ -11,8 +11,14 @@ impl<'a> Frame<'a> {
     /// The value at the start of `input`.
     #[inline]
     pub fn first(input: &'a [u8]) -> Option<Self> {
-        match ReplyScanner::default().scan(input) {
-            Ok((length, true)) => Some(Self(&input[..length])),
+        Self::first_several(input, 1).map(Self)
+    }
+
+    /// The bytes of so many values at the start of `input`.
+    #[inline(never)]
+    pub fn first_several(input: &'a [u8], count: u16) -> Option<&'a [u8]> {
+        match ReplyScanner::default().scan(input, count) {
+            Ok((length, true)) => Some(&input[..length]),
             _ => None,
         }
     }

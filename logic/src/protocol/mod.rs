@@ -28,6 +28,19 @@ enum Header {
 /// that Redis read differently would put a shared link out of step.
 #[inline(always)]
 fn header(input: &[u8], start: usize) -> Header {
+    let digit = |byte: u8| i64::from(byte - b'0');
+    // Most are this short, and need no loop.
+    match *input.get(start..).unwrap_or_default() {
+        [a @ b'0'..=b'9', b'\r', b'\n', ..] => Header::Whole(digit(a), start + 3),
+        [a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => {
+            Header::Whole(digit(a) * 10 + digit(b), start + 4)
+        }
+        _ => any_header(input, start),
+    }
+}
+
+#[inline(always)]
+fn any_header(input: &[u8], start: usize) -> Header {
     const MAX_DIGITS: usize = 18;
     let negative = input.get(start) == Some(&b'-');
     let first = start + usize::from(negative);

@@ -24,15 +24,9 @@ pub struct ReplyScanner {
 
 impl ReplyScanner {
     /// Takes as much of the current reply as `input` holds. Returns how many bytes that is, and
-    /// whether the reply is complete.
-    #[inline(never)]
-    pub fn scan(&mut self, input: &[u8]) -> Result<(usize, bool), BadReply> {
-        self.scan_several(input, 1)
-    }
-
-    /// Like `scan`, but a reply that starts here is taken to be `count` replies long.
+    /// whether the reply is complete. One that starts here is taken to be `count` replies long.
     #[inline(always)]
-    pub fn scan_several(&mut self, input: &[u8], count: u16) -> Result<(usize, bool), BadReply> {
+    pub fn scan(&mut self, input: &[u8], count: u16) -> Result<(usize, bool), BadReply> {
         let Self { mut values_left, mut bytes_left, mut in_line } = *self;
         if *self == Self::default() {
             values_left = count.into();
@@ -59,6 +53,11 @@ impl ReplyScanner {
             }
             if values_left == 0 {
                 break true;
+            }
+            // A cluster answers MGET with many of these. One value takes the place of another.
+            if input[at..].starts_with(b"*1\r\n") {
+                at += 4;
+                continue;
             }
             let kind = match input.get(at) {
                 Some(b'+' | b'-' | b':' | b'_' | b',' | b'#' | b'(') => {
@@ -122,7 +121,7 @@ impl Strings {
 
 /// Most lines are a few bytes, for which a plain loop beats setting up a vector search.
 #[inline]
-fn line_length(input: &[u8]) -> Option<usize> {
+pub fn line_length(input: &[u8]) -> Option<usize> {
     let short = input.iter().take(16).position(|&byte| byte == b'\n');
     short.or_else(|| memchr::memchr(b'\n', input)).map(|at| at + 1)
 }

@@ -53,6 +53,36 @@ pub struct Progress {
     arguments_left: usize,
 }
 
+impl Progress {
+    #[inline]
+    pub fn has_begun(&self) -> bool {
+        self.offset > 0
+    }
+}
+
+/// The start of a request in array form: its count and the command's name.
+pub struct Head<'a> {
+    pub bytes: &'a [u8],
+    pub name: &'a [u8],
+    /// Counts the name too.
+    pub words: usize,
+}
+
+impl<'a> Head<'a> {
+    #[inline(always)]
+    pub fn of(input: &'a [u8]) -> Option<Self> {
+        let (b'*', Header::Whole(words @ 1.., at)) = (input.first()?, header(input, 1)) else {
+            return None;
+        };
+        let (b'$', Header::Whole(length @ 0.., start)) = (input.get(at)?, header(input, at + 1))
+        else {
+            return None;
+        };
+        let bytes = input.get(..start + length as usize + 2)?;
+        Some(Self { bytes, name: bytes[start..].strip_suffix(b"\r\n")?, words: words as usize })
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Span {
     start: u32,
@@ -135,12 +165,32 @@ impl RequestScanner {
             Some(b'*') => {}
             Some(_) => return self.scan_inline(input, progress, limits),
         }
-        if progress.offset > 0 && scan_array(input, progress, limits, |_| {})?.is_none() {
+        if progress.has_begun() && scan_array(input, progress, limits, |_| {})?.is_none() {
             return Ok(None);
         }
         self.spans.clear();
         let end = scan_array(input, progress, limits, |span| self.spans.push(span))?;
         Ok(end.map(|end| (Request { bytes: &input[..end], spans: &self.spans }, end)))
+    }
+
+    /// Like `scan`, for input that starts with `head`. With `None`, `scan` can tell why.
+    #[inline(always)]
+    pub fn scan_after<'a>(
+        &'a mut self,
+        head: &Head,
+        input: &'a [u8],
+        progress: &mut Progress,
+        limits: RequestLimits,
+    ) -> Option<Request<'a>> {
+        if head.words > limits.arguments || head.bytes.len() > limits.bytes {
+            return None;
+        }
+        let end = head.bytes.len() as u32 - 2;
+        self.spans.clear();
+        self.spans.push(Span { start: end - head.name.len() as u32, end });
+        *progress = Progress { offset: head.bytes.len(), arguments_left: head.words - 1 };
+        let end = scan_array(input, progress, limits, |span| self.spans.push(span)).ok()??;
+        Some(Request { bytes: &input[..end], spans: &self.spans })
     }
 
     /// For bytes that the proxy has already checked or wrote itself.

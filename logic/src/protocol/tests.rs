@@ -49,7 +49,7 @@ fn replies(input: &[u8], sizes: &[usize]) -> (Vec<Vec<u8>>, Option<BadReply>) {
     for piece in pieces(input, sizes) {
         pending.extend_from_slice(piece);
         loop {
-            let (taken, complete) = match scanner.scan(&pending) {
+            let (taken, complete) = match scanner.scan(&pending, 1) {
                 Ok(step) => step,
                 Err(error) => return (found, Some(error)),
             };

@@ -69,6 +69,12 @@ pub enum Scripts {
 }
 
 impl Tenant {
+    /// Whether its values and their expiries reach the backend unchanged.
+    #[inline]
+    pub fn stores_as_sent(&self) -> bool {
+        self.max_ttl_ms.is_none() && self.ttl_jitter == 0.0 && self.compression.is_none()
+    }
+
     /// Looks at every key, so that the time taken says nothing about which one matched.
     pub fn has_key(&self, hash: &[u8; 32]) -> bool {
         self.keys.iter().fold(Choice::from(0), |found, key| found | key.ct_eq(hash)).into()

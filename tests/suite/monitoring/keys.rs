@@ -26,6 +26,15 @@ fn a_key_with_five_percent_of_the_traffic_is_found_among_100_000() {
 }
 
 #[test]
+fn a_few_keys_stand_for_all_of_a_long_request() {
+    let redis = Redis::start();
+    let proxy = Proxy::to(&[redis.address()]).start();
+    let mut client = proxy.client();
+    client.run(&format!("MGET{}", String::from_iter((0..1000).map(|n| format!(" k{n}")))));
+    assert_eq!(client.run("PROXY HOTKEYS 100").items().len(), 8);
+}
+
+#[test]
 fn any_bytes_can_be_a_hot_key() {
     let redis = Redis::start();
     let proxy = Proxy::to(&[redis.address()]).start();

@@ -4,6 +4,7 @@ mod counts;
 mod falcon;
 mod keys;
 mod prometheus;
+mod shortcut;
 mod slowlog;
 mod states;
 

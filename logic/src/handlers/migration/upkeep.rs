@@ -165,7 +165,7 @@ fn follow_block(cx: &mut Context, client: &mut Client, change: Change) -> Option
     let entry = entries.iter_mut().find(|it| it.has(mark::BLOCKS) && !it.has(mark::STRICT))?;
     match change {
         Change::Begun if entry.has(mark::WRITES) => {
-            let keys = keys_in(cx, cx.shell.buffer(entry.request));
+            let keys = keys_in(cx, entry.whole_request(cx.shell));
             let silent = std::mem::replace(&mut client.queue.silent, true);
             task::queue(cx, client, &Task::Write(Write::copy_of(keys)));
             client.queue.silent = silent;

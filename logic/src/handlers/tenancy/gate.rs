@@ -9,6 +9,7 @@ use crate::context::Context;
 use crate::handlers::errors::Outcome;
 use crate::protocol::parse_integer;
 use crate::protocol::request::Request;
+use crate::tenants::compression::MAGIC;
 use crate::tenants::meters::Meter;
 use crate::tenants::{Scripts, Tenant};
 
@@ -38,6 +39,20 @@ pub fn check(
     check_quota(cx, tenant, || {
         command.has(flags::GROWS) || (runs_script(command) && command.may_write())
     })
+}
+
+/// `check`, for a simple request whose command the tenant may run. Only a request that is let
+/// through is charged for.
+#[inline]
+pub fn admits(cx: &mut Context, tenant: &Tenant, command: &Command, request: &Request) -> bool {
+    let looks_packed = || request.args_from(2).any(|word| word.starts_with(MAGIC));
+    // A fleet's limit counts refusals as demand, so they must happen only once, in `check`.
+    tenant.allowance.as_ref().is_none_or(|allowance| allowance.has_in_hand())
+        && tenant.rules.allows_key(request.arg(1))
+        && !(command.has(flags::WRITE) && looks_packed())
+        && check_sizes(tenant, command, request).is_ok()
+        && check_quota(cx, tenant, || command.has(flags::GROWS)).is_ok()
+        && (!is_limited(command, request) || check_rates(cx, tenant, request).is_ok())
 }
 
 /// The plugin's command has been allowed and charged for. Its calls must keep to the tenant's keys.

@@ -21,7 +21,8 @@ pub mod ttl;
 mod values;
 pub mod walk;
 
-pub use self::gate::limit_pool;
+pub use self::gate::{admits, limit_pool};
+pub use self::namespace::append_prefixed;
 pub use self::values::is_guard;
 use super::errors::{Error, Outcome};
 use crate::clients::Client;
@@ -49,10 +50,7 @@ pub fn run(
         // Its calls come back here, and are rewritten then.
         return super::serve(cx, client, command, request);
     }
-    let only_namespace = !command.has(flags::WRITE)
-        && tenant.max_ttl_ms.is_none()
-        && tenant.ttl_jitter == 0.0
-        && tenant.compression.is_none();
+    let only_namespace = !command.has(flags::WRITE) && tenant.stores_as_sent();
     let rewrites: &[Rewrite] = if only_namespace { &[namespace::rewrite] } else { &REWRITES };
     rewrite_and_run(cx, tenant, client, command, request, rewrites)
 }

@@ -106,6 +106,17 @@ pub fn rewrite(
     Ok(())
 }
 
+/// Appends a request whose first argument is its one key. Returns where in `out` that key is.
+#[inline]
+pub fn append_prefixed(prefix: &[u8], request: &Request, out: &mut Vec<u8>) -> Range<usize> {
+    let (key, rest) = (request.arg(1), request.encoded(2, request.len() - 2));
+    out.extend_from_slice(request.head());
+    let start = out.header(b'$', prefix.len() + key.len()).len();
+    out.extend_from_slice(prefix);
+    out.extend_from_slice(&request.bytes[request.bytes.len() - rest.len() - key.len() - 2..]);
+    start..start + prefix.len() + key.len()
+}
+
 /// `positions` rise.
 #[inline]
 fn write(

@@ -82,7 +82,7 @@ fn must_end(cx: &mut Context, tenant: &Tenant, client: &mut Client, old: Stamps)
         .iter()
         .filter(|entry| entry.has(mark::BLOCKS) && !entry.has(mark::STRICT))
     {
-        for_each_request(cx.shell.buffer(entry.request), |stored| {
+        for_each_request(entry.whole_request(cx.shell), |stored| {
             allowed &= cx
                 .commands
                 .find(stored)

@@ -1,6 +1,6 @@
 //! The keys with the largest requests or replies.
 
-use respool_abi::Host;
+use respool_abi::{BufferId, Host};
 
 use super::board::{Board, Head};
 use super::{Named, Sighting, all_boards, board_of};
@@ -9,8 +9,9 @@ use crate::clients::entry::Reply;
 use crate::commands::{Command, Handler, SplitMerge, flags};
 use crate::context::Context;
 use crate::metrics::requests::User;
-use crate::protocol::frame::Items;
+use crate::protocol::frame::Frame;
 use crate::protocol::request::Request;
+use crate::tenants::Tenant;
 
 pub const LEAST_BIG_BYTES: usize = 1024;
 const KIND: &str = "big";
@@ -32,7 +33,7 @@ fn remembered(head: Head, now_us: u64) -> f64 {
 fn board_if_due(cx: &mut Context, bytes: usize) -> Option<Board<'static>> {
     let sampler = &mut cx.metrics.keys;
     let pace = &mut sampler.sizes[bytes.ilog2() as usize];
-    pace.is_due().then(|| pace.sample(&mut sampler.random, cx.now_us))?;
+    pace.is_due().then(|| pace.sample(1, &mut sampler.random, cx.now_us))?;
     cx.metrics.keys.big = cx.metrics.keys.big.or_else(|| board_of(cx, KIND, cx.placement.worker));
     cx.metrics.keys.big
 }
@@ -57,30 +58,55 @@ pub fn note_request(cx: &mut Context, user: User, command: &Command, request: &R
 
 pub fn note_reply(cx: &mut Context, client: &mut Client, number: u32, reply: Reply, bytes: usize) {
     let Some(board) = board_if_due(cx, bytes) else { return };
-    let tenant = cx.tenant_of(client);
-    let mut scanner = cx.scratch.scanners.pop().unwrap_or_default();
+    let (tenant, mut scanner) =
+        (cx.tenant_of(client), cx.scratch.scanners.pop().unwrap_or_default());
     let entry = client.queue.entries.get(client.queue.index_of(number));
-    let requests = entry.map_or(&[][..], |entry| cx.shell.buffer(entry.whole_request()));
-    // A bundle has several of each.
-    for (request, reply) in Items(requests).zip(Items(reply.bytes(cx.shell))) {
-        let Some(stored) = scanner.scan_trusted(request.0) else { break };
-        let Some(command) = cx.commands.find(&stored).or_else(|| cx.learned_command(&stored))
-        else {
-            break;
-        };
-        let note = |index, bytes| {
-            let key = tenant.map_or(stored.arg(index), |it| it.own_name(stored.arg(index)));
-            let tenant = User::of(cx, client).name(cx);
-            offer(board, &Sighting { tenant, command: stored.arg(0), key }, bytes, cx.now_us);
-        };
+    let request = entry.map_or(&[][..], |entry| entry.whole_request(cx.shell));
+    if let Some(stored) = scanner.scan_trusted(request)
+        && let Some(command) = cx.commands.find(&stored).or_else(|| cx.learned_command(&stored))
+    {
+        let note = |index, bytes| offer_stored(cx, board, (client, tenant), &stored, index, bytes);
         let mut keys = command.keys.positions(&stored);
         if command.handler == Handler::Split(SplitMerge::Values) {
-            keys.zip(reply.items()).for_each(|(index, value)| note(index, value.0.len()));
+            let values = Frame(reply.bytes(cx.shell)).items();
+            keys.zip(values).for_each(|(index, value)| note(index, value.0.len()));
         } else if let (Some(index), None) = (keys.next(), keys.next()) {
-            note(index, reply.0.len());
+            note(index, bytes);
         }
     }
     cx.scratch.scanners.push(scanner);
+}
+
+/// For a bundle, whose request stands in `buffer` from `start` on.
+#[inline]
+pub fn note_values(
+    cx: &mut Context,
+    client: &Client,
+    (buffer, start): (BufferId, usize),
+    sizes: impl Iterator<Item = usize> + Clone,
+) {
+    let largest = sizes.clone().max().filter(|&bytes| bytes >= LEAST_BIG_BYTES);
+    let Some(board) = largest.and_then(|bytes| board_if_due(cx, bytes)) else { return };
+    let mut scanner = cx.scratch.scanners.pop().unwrap_or_default();
+    if let Some(stored) = scanner.scan_trusted(&cx.shell.buffer(buffer)[start..]) {
+        for (index, bytes) in (1..).zip(sizes) {
+            offer_stored(cx, board, (client, cx.tenant), &stored, index, bytes);
+        }
+    }
+    cx.scratch.scanners.push(scanner);
+}
+
+fn offer_stored(
+    cx: &Context,
+    board: Board,
+    (client, tenant): (&Client, Option<&Tenant>),
+    stored: &Request,
+    index: usize,
+    bytes: usize,
+) {
+    let key = tenant.map_or(stored.arg(index), |it| it.own_name(stored.arg(index)));
+    let tenant = User::of(cx, client).name(cx);
+    offer(board, &Sighting { tenant, command: stored.arg(0), key }, bytes, cx.now_us);
 }
 
 fn offer(board: Board, sighting: &Sighting, bytes: usize, now_us: u64) {

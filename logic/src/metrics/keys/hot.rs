@@ -34,10 +34,12 @@ pub fn sample(cx: &mut Context, user: User, command: &Command, request: &Request
     let board = cx.metrics.keys.hot.or_else(|| board_of(cx, KIND, cx.placement.worker));
     let (tenant, sampler) = (user.name(cx), &mut cx.metrics.keys);
     sampler.hot = board;
-    let weight = f64::from(sampler.uses.sample(&mut sampler.random, cx.now_us));
-    let Some(board) = board else { return };
     let keys = command.keys.positions(request);
-    let stride = keys.size_hint().0.div_ceil(MOST_KEYS_SAMPLED).max(1);
+    let named = keys.clone().count();
+    let stride = named.div_ceil(MOST_KEYS_SAMPLED).max(1);
+    let effort = named.clamp(1, MOST_KEYS_SAMPLED) as u32;
+    let weight = f64::from(sampler.uses.sample(effort, &mut sampler.random, cx.now_us));
+    let Some(board) = board else { return };
     for index in keys.skip(sampler.random.usize(..stride)).step_by(stride) {
         let sighting = Sighting { tenant, command: b"", key: request.arg(index) };
         count(board, &sighting, weight * stride as f64, cx.now_us);
@@ -96,7 +98,7 @@ mod tests {
         // A minute at 100,000 a second, in a pipeline that repeats every 100 commands.
         for step in 0..6_000_000 {
             if pace.is_due() {
-                let weight = pace.sample(&mut random, step * 10);
+                let weight = pace.sample(1, &mut random, step * 10);
                 let key = match step % 100 {
                     0..5 => "five".into(),
                     5 => "one".into(),

@@ -9,7 +9,7 @@ use std::hash::BuildHasher;
 
 use respool_abi::{Host, Placement};
 
-pub use self::big::{LEAST_BIG_BYTES, biggest, note_reply};
+pub use self::big::{LEAST_BIG_BYTES, biggest, note_reply, note_values};
 use self::board::{Board, Place};
 pub use self::hot::hottest;
 use self::pace::Pace;
@@ -43,6 +43,12 @@ impl Sampler {
             hot: None,
             big: None,
         }
+    }
+
+    /// Whether a reply of this size is not to be sampled. If it is, `note_reply` must follow.
+    #[inline]
+    pub fn passes_over(&mut self, bytes: usize) -> bool {
+        bytes < LEAST_BIG_BYTES || self.sizes[bytes.ilog2() as usize].passes_over()
     }
 }
 

@@ -26,15 +26,21 @@ impl Pace {
         due
     }
 
-    /// Returns how many events this sample stands for.
-    pub fn sample(&mut self, random: &mut fastrand::Rng, now_us: u64) -> u32 {
+    /// The opposite of `is_due`, except that an event that is due stays so.
+    #[inline]
+    pub fn passes_over(&mut self) -> bool {
+        self.skip > 0 && !self.is_due()
+    }
+
+    /// Returns how many events this sample stands for. It counts as `effort` samples.
+    pub fn sample(&mut self, effort: u32, random: &mut fastrand::Rng, now_us: u64) -> u32 {
         let weight = 1 << self.gap_log2;
         let round_us = now_us - self.round_began_us;
-        self.samples += 1;
+        self.samples += effort;
         if round_us > LONGEST_ROUND_US {
             let too_long = (round_us / LONGEST_ROUND_US).ilog2() + 1;
             self.begin_round(self.gap_log2.saturating_sub(too_long), now_us);
-        } else if self.samples == ROUND {
+        } else if self.samples >= ROUND {
             let too_short = u32::from(round_us < SHORTEST_ROUND_US);
             self.begin_round(MAX_GAP_LOG2.min(self.gap_log2 + too_short), now_us);
         }
@@ -60,7 +66,7 @@ mod tests {
             for _ in 0..events {
                 now_us += step_us;
                 if pace.is_due() {
-                    (samples, weight) = (samples + 1, weight + pace.sample(&mut random, now_us));
+                    (samples, weight) = (samples + 1, weight + pace.sample(1, &mut random, now_us));
                 }
             }
             (samples, weight)
