@@ -112,3 +112,23 @@ fn fleets_stay_apart_and_keep_to_their_format() {
     assert_has(&fleet.ctl_fails(&["config", "show"]), "format 2");
     assert_eq!(proxy.client().run("GET k"), "v");
 }
+
+/// A later logic may need what today's does not ask for, and must find it in today's shell.
+#[test]
+fn the_shell_offers_etcd_as_a_key_value_store() {
+    let server = Redis::start();
+    let fleet = Fleet::start(&pool_of(&server));
+    let proxy = fleet.proxy();
+    let ask = |request| proxy.control(request).unwrap();
+    let get = || ask(json!({ "service": "kv_get", "key": "/other/k" }));
+    assert!(get().is_null());
+    let put = ask(json!({ "service": "kv_put", "key": "/other/k", "value": "v" }));
+    assert_eq!(get(), json!({ "value": "v", "revision": put["revision"] }));
+    ask(json!({ "service": "kv_put", "key": "/other/k" }));
+    assert!(get().is_null());
+
+    let state = || ask(json!({ "service": "kv_state" }));
+    wait_until("it has a lease", || state() == json!({ "leased": true, "trouble": null }));
+    fleet.etcd.process.signal(Signal::SIGKILL);
+    wait_until("it misses etcd", || state()["leased"] == false && state()["trouble"].is_string());
+}

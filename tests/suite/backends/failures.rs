@@ -1,5 +1,7 @@
 //! Backends that stop, stall, restart and fail over.
 
+use std::time::{Duration, Instant};
+
 use respool_tests::process::{Port, Signal};
 use respool_tests::{Cluster, CountingLoad, Flavor, eventually};
 
@@ -229,4 +231,25 @@ fn a_server_that_is_loading_is_waited_for() {
     wait_until("it is loading", || redis.info("loading") == "1");
     assert_eq!(client.pipeline(&["INCR n"]), ["2"]);
     assert!(redis.info("errorstat_LOADING").starts_with("count="), "the proxy did meet the error");
+}
+
+#[test]
+fn time_in_which_the_proxy_stood_still_is_not_held_against_a_backend() {
+    const TIMEOUT: Duration = Duration::from_secs(3);
+    let redis = Redis::start();
+    let pool = format!("[pools.main]\nnodes = ['{}']\ntimeout = '{TIMEOUT:?}'", redis.address());
+    let proxy = Proxy::builder().config(&pool).workers(1).upgrades(false).start();
+    let mut client = proxy.client();
+    client.ok("SET n 1");
+    redis.process.signal(Signal::SIGSTOP);
+    client.send("INCR n");
+    wait_until("it is in flight", || proxy.status()["held_buffers"] == 1);
+    proxy.process.signal(Signal::SIGSTOP);
+    let stopped = Instant::now();
+    wait_until("the timeout has passed", || stopped.elapsed() > TIMEOUT);
+    proxy.process.signal(Signal::SIGCONT);
+    // Its timers are due, so they have fired by the time that it answers.
+    assert_eq!(proxy.client().run("PING"), "PONG");
+    redis.process.signal(Signal::SIGCONT);
+    assert_eq!(client.read(), "2");
 }
