@@ -61,7 +61,7 @@ enum Benchmark {
     Fairness,
     /// Cost at ten times the usual clients, depth, keys, size, tenants and backends
     Scaling,
-    /// Built-in against upgraded logic, the cost of TLS, and one worker against two
+    /// Built-in against upgraded logic, the cost of TLS, scheduling, and one worker against two
     Setups,
     /// The cost of a request over HTTP, beside webdis
     Rest,
@@ -98,13 +98,13 @@ fn main() -> Result<()> {
         setups::run(cli.rounds)?;
     }
     if wanted(Benchmark::Rest) {
-        rest::run(cli.rounds)?;
+        rest::run(cli.rounds.fewer_and_longer())?;
     }
     if wanted(Benchmark::Tenants) {
         tenants::run(cli.rounds)?;
     }
     if wanted(Benchmark::Plugins) {
-        plugins::run(&cli.plugins, cli.rounds)?;
+        plugins::run(&cli.plugins, cli.rounds.fewer())?;
     }
     if wanted(Benchmark::Upgrade) {
         upgrade::run(&cli.upgrade)?;

@@ -24,11 +24,22 @@ pub const RANDOM: &str = "__rand_int__";
 #[derive(Clone, Copy, clap::Args)]
 pub struct Rounds {
     /// Runs of each proxy on each workload
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u16).range(1..=100))]
+    #[arg(long, value_name = "N", default_value_t = 15, value_parser = value_parser!(u16).range(1..=100))]
     pub rounds: u16,
     /// The rough length of one run
-    #[arg(long, default_value_t = 1.5, value_parser = parse_seconds)]
+    #[arg(long, default_value_t = 0.5, value_parser = parse_seconds)]
     pub seconds: f64,
+}
+
+impl Rounds {
+    pub fn fewer(self) -> Self {
+        Self { rounds: self.rounds.div_ceil(3), ..self }
+    }
+
+    /// As long in all, for runs whose start is costly.
+    pub fn fewer_and_longer(self) -> Self {
+        Self { seconds: self.seconds * 3.0, ..self.fewer() }
+    }
 }
 
 fn parse_seconds(text: &str) -> Result<f64, &'static str> {
@@ -60,18 +71,29 @@ pub fn medians(runs: &Runs, value: fn(&Measurement) -> f64) -> Vec<f64> {
     runs.iter().map(|runs| Samples::from_iter(runs.iter().map(value)).median()).collect()
 }
 
+/// One contender's figure over another's, round by round. The machine's speed drifts, but little
+/// within a round.
+pub fn shares(runs: &Runs, of: usize, by: usize, value: fn(&Measurement) -> f64) -> Samples {
+    runs[of].iter().zip(&runs[by]).map(|(of, by)| value(of) / value(by)).collect()
+}
+
 pub fn compare(contenders: &[Contender], workload: impl Load, options: Rounds) -> Result<Runs> {
+    compare_pairs(&Vec::from_iter(contenders.iter().map(|it| (it, workload))), options)
+}
+
+/// Like `compare`, with a workload for each contender.
+pub fn compare_pairs<L: Load>(pairs: &[(&Contender, L)], options: Rounds) -> Result<Runs> {
     let failed =
-        |contender: &Contender| format!("{} failed at {}", contender.name, workload.title());
-    let warm_up = |it: &Contender| it.warm_up(workload).with_context(|| failed(it));
-    let mut rates = contenders.iter().map(warm_up).collect::<Result<Vec<_>>>()?;
-    let mut runs: Runs = contenders.iter().map(|_| Vec::new()).collect();
+        |(it, workload): (&Contender, L)| format!("{} failed at {}", it.name, workload.title());
+    let warm_up = |&pair: &(&Contender, L)| pair.0.warm_up(pair.1).with_context(|| failed(pair));
+    let mut rates = pairs.iter().map(warm_up).collect::<Result<Vec<_>>>()?;
+    let mut runs: Runs = pairs.iter().map(|_| Vec::new()).collect();
     for round in 0..usize::from(options.rounds) {
         // Each round starts with another proxy, so that drift favours none.
-        for index in (0..contenders.len()).map(|turn| (round + turn) % contenders.len()) {
-            let contender = &contenders[index];
+        for index in (0..pairs.len()).map(|turn| (round + turn) % pairs.len()) {
+            let (contender, workload) = pairs[index];
             let run = contender.measure(workload, options.seconds, rates[index]);
-            let run = run.with_context(|| failed(contender))?;
+            let run = run.with_context(|| failed(pairs[index]))?;
             rates[index] = run.requests_per_second;
             runs[index].push(run);
         }

@@ -28,6 +28,13 @@ impl Samples {
         self.0[self.0.len() - 1]
     }
 
+    /// For ratios: the median, and where the middle half of them lie.
+    pub fn with_quartiles(&self) -> String {
+        let quarter = self.0.len() / 4;
+        let (low, high) = (self.0[quarter], self.0[self.0.len() - 1 - quarter]);
+        format!("{:.2} ({low:.2} to {high:.2})", self.median())
+    }
+
     /// The median, p99 and maximum.
     pub fn spread(&self) -> String {
         [self.median(), self.p99(), self.max()].map(figure).join(" / ")

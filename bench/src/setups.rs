@@ -1,4 +1,4 @@
-//! What the way of running costs: how the logic was loaded, TLS, and a second worker.
+//! What the way of running costs: how the logic was loaded, TLS, scheduling, and a second worker.
 
 use std::fs;
 use std::process::{Command, Stdio};
@@ -9,20 +9,22 @@ use respool_tests::{Authority, Client, Cluster, Proxy, artifacts, eventually};
 use tempfile::TempDir;
 
 use crate::machine::OneCore;
-use crate::measure::{CLIENTS, Contender, Load, PASSWORD, Rounds, compare, medians};
+use crate::measure::{CLIENTS, Contender, Load, PASSWORD, Rounds, compare, medians, shares};
 use crate::peers::workload::{self, Workload};
 use crate::report::{Table, figure};
 
 pub fn run(rounds: Rounds) -> Result<()> {
+    let long = rounds.fewer_and_longer();
     println!(
-        "\n### Loading, TLS and workers\n\n{CLIENTS} clients. Medians of {} runs of about {} s. \
-         Everything is on one core, except in the last table.",
-        rounds.rounds, rounds.seconds,
+        "\n### Loading, TLS, scheduling and workers\n\n{CLIENTS} clients. Medians of {} runs of about {} s, \
+         or with TLS {} of {} s. Everything is on one core, except in the last table.",
+        rounds.rounds, rounds.seconds, long.rounds, long.seconds,
     );
     let core = OneCore::pin()?;
     let cluster = filled_cluster()?;
     loading(&cluster, rounds)?.print();
-    tls(&cluster, rounds)?.print();
+    tls(&cluster, long)?.print();
+    scheduling(&cluster, rounds)?.print();
     drop((cluster, core));
     workers(&filled_cluster()?, rounds)?.print();
     Ok(())
@@ -40,8 +42,9 @@ fn cpu_table(contenders: &[Contender], workloads: &[Workload], rounds: Rounds) -
     let names = contenders.iter().map(|it| it.name.to_owned());
     let mut table = Table::new("CPU µs per request", names.chain([share]));
     for &workload in workloads {
-        let cpu = medians(&compare(contenders, workload, rounds)?, |run| run.cpu_us);
-        let share = format!("{:.2}", cpu[cpu.len() - 1] / cpu[0]);
+        let runs = compare(contenders, workload, rounds)?;
+        let cpu = medians(&runs, |run| run.cpu_us);
+        let share = shares(&runs, cpu.len() - 1, 0, |run| run.cpu_us).with_quartiles();
         table.row(workload.title(), cpu.into_iter().map(figure).chain([share]));
     }
     Ok(table)
@@ -97,6 +100,17 @@ fn tls(cluster: &Cluster, rounds: Rounds) -> Result<Table> {
         Contender { tls: Some(&authority), ..encrypted },
     ];
     cpu_table(&contenders, &[Workload::Get, Workload::GetPipelined, Workload::GetLarge], rounds)
+}
+
+fn scheduling(cluster: &Cluster, rounds: Rounds) -> Result<Table> {
+    eprintln!("setups: scheduling");
+    let builder = || Proxy::to(&cluster.addresses()).workers(1).upgrades(false);
+    let (usual, batch) = (builder().start(), builder().through(&["chrt", "--batch", "0"]).start());
+    let contenders = [
+        Contender::of("usual", &usual, &cluster.nodes)?,
+        Contender::of("SCHED_BATCH", &batch, &cluster.nodes)?,
+    ];
+    cpu_table(&contenders, &[Workload::Get, Workload::GetLarge], rounds)
 }
 
 /// With a rate limit, which is the one thing that workers share on a request's way.

@@ -13,7 +13,9 @@ use clap::ValueEnum;
 use self::lineup::Lineup;
 use self::workload::Workload;
 use crate::machine::OneCore;
-use crate::measure::{CLIENTS, Contender, Load, Measurement, Rounds, Runs, compare, medians};
+use crate::measure::{
+    CLIENTS, Contender, Load, Measurement, Rounds, Runs, compare, medians, shares,
+};
 use crate::report::{Table, figure};
 
 #[derive(clap::Args)]
@@ -30,7 +32,7 @@ pub struct Options {
 struct Metric {
     title: &'static str,
     value: fn(&Measurement) -> f64,
-    best: fn(f64, f64) -> f64,
+    more_is_better: bool,
     /// The backends' own work is in the figure, so only proxies on the same ones compare.
     needs_same_backends: bool,
 }
@@ -39,19 +41,19 @@ const METRICS: [Metric; 3] = [
     Metric {
         title: "CPU µs per request",
         value: |run| run.cpu_us,
-        best: f64::min,
+        more_is_better: false,
         needs_same_backends: false,
     },
     Metric {
         title: "requests a second",
         value: |run| run.requests_per_second,
-        best: f64::max,
+        more_is_better: true,
         needs_same_backends: true,
     },
     Metric {
         title: "p99 in ms",
         value: |run| run.p99_ms,
-        best: f64::min,
+        more_is_better: false,
         needs_same_backends: true,
     },
 ];
@@ -88,20 +90,24 @@ pub fn run(options: &Options, rounds: Rounds) -> Result<()> {
 
 fn table(metric: &Metric, contenders: &[Contender], results: &[(Workload, Runs)]) -> Table {
     let peers = contenders.len() - 2;
-    let shares = match metric.needs_same_backends {
+    let titles = match metric.needs_same_backends {
         true => ["÷ best on the cluster", "÷ twemproxy, plain servers"],
         false => ["÷ best peer", "÷ twemproxy, plain servers"],
     };
     let names = contenders.iter().map(|contender| contender.name);
-    let mut table = Table::new(metric.title, names.chain(shares).map(String::from));
+    let mut table = Table::new(metric.title, names.chain(titles).map(String::from));
     for (workload, runs) in results {
         let medians = medians(runs, metric.value);
         let share = |ours: usize, any_backends: bool| {
             let same =
                 |peer: &usize| std::ptr::eq(contenders[*peer].backends, contenders[ours].backends);
             let rivals = (0..peers).filter(|peer| any_backends || same(peer));
-            let best = rivals.map(|peer| medians[peer]).reduce(metric.best);
-            best.map_or("no peer".into(), |best| format!("{:.2}", medians[ours] / best))
+            let badness =
+                |peer: &usize| if metric.more_is_better { -medians[*peer] } else { medians[*peer] };
+            let best = rivals.min_by(|a, b| badness(a).total_cmp(&badness(b)));
+            best.map_or("no peer".into(), |best| {
+                shares(runs, ours, best, metric.value).with_quartiles()
+            })
         };
         let shares = [share(peers, !metric.needs_same_backends), share(peers + 1, false)];
         table.row(workload.title(), medians.iter().copied().map(figure).chain(shares));

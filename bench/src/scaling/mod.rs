@@ -6,10 +6,10 @@ use anyhow::Result;
 use respool_tests::{Client, Cluster, Proxy, Redis};
 
 use crate::machine::OneCore;
-use crate::measure::{CLIENTS, Contender, Load, PASSWORD, RANDOM, Rounds, compare, medians};
+use crate::measure::{CLIENTS, Contender, Load, PASSWORD, RANDOM, Rounds, compare_pairs};
 use crate::peers::lineup::modula_pool;
 use crate::peers::workload::{self, Workload};
-use crate::report::{Table, figure};
+use crate::report::{Samples, Table, figure};
 use crate::setups::filled_cluster;
 
 /// Reads of the usual keys.
@@ -19,6 +19,9 @@ struct Reads {
     pipeline: u64,
     keys_per_request: u64,
 }
+
+/// For each round, the CPU per unit of work: as usual, and at ten times that.
+type Costs = Vec<[f64; 2]>;
 
 const USUAL: Reads = Reads { clients: CLIENTS, pipeline: 16, keys_per_request: 1 };
 
@@ -59,35 +62,25 @@ impl Load for Reads {
 }
 
 pub fn run(rounds: Rounds) -> Result<()> {
+    // Opening 500 connections must be a small part of a run.
+    let rounds = rounds.fewer_and_longer();
     let _core = OneCore::pin()?;
-    // There are many rows, and they need less precision than a comparison with peers.
-    let rounds = Rounds { seconds: rounds.seconds / 2.0, ..rounds };
     let mut table = Table::new("CPU µs", ["usual", "ten times", "ratio"].map(String::from));
-    let mut row = |label: &str, [usual, more]: [f64; 2]| {
+    let mut row = |label: &str, costs: Costs| {
         eprintln!("scaling: {label}");
-        table.row(label, [figure(usual), figure(more), format!("{:.2}", more / usual)]);
+        let median = |at: usize| figure(Samples::from_iter(costs.iter().map(|it| it[at])).median());
+        let ratios = Samples::from_iter(costs.iter().map(|[usual, more]| more / usual));
+        table.row(label, [median(0), median(1), ratios.with_quartiles()]);
     };
     let cluster = filled_cluster()?;
     let proxy = Proxy::to(&cluster.addresses()).workers(1).upgrades(false).start();
-    let respool = [Contender::of("respool", &proxy, &cluster.nodes)?];
-    let per_key = |reads: Reads| -> Result<f64> {
-        Ok(medians(&compare(&respool, reads, rounds)?, |run| run.cpu_us)[0]
-            / reads.keys_per_request as f64)
-    };
+    let respool = Contender::of("respool", &proxy, &cluster.nodes)?;
+    let per_key = |usual, more| costs([(&respool, usual), (&respool, more)], rounds);
     let (single, mget) =
         (Reads { pipeline: 1, ..USUAL }, Reads { pipeline: 1, keys_per_request: 50, ..USUAL });
-    row(
-        "per GET, 50 and 500 clients",
-        [per_key(single)?, per_key(Reads { clients: 500, ..single })?],
-    );
-    row(
-        "per GET, pipeline 16 and 160",
-        [per_key(USUAL)?, per_key(Reads { pipeline: 160, ..USUAL })?],
-    );
-    row(
-        "per key, MGET of 50 and 500",
-        [per_key(mget)?, per_key(Reads { keys_per_request: 500, ..mget })?],
-    );
+    row("per GET, 50 and 500 clients", per_key(single, Reads { clients: 500, ..single })?);
+    row("per GET, pipeline 16 and 160", per_key(USUAL, Reads { pipeline: 160, ..USUAL })?);
+    row("per key, MGET of 50 and 500", per_key(mget, Reads { keys_per_request: 500, ..mget })?);
     row("per pipelined GET, 100 and 1,000 tenants", tenants(&cluster, rounds)?);
     row("per pipelined GET, 3 and 30 backends", backends(rounds)?);
     for (shape, cpu_us) in large::measure(rounds)? {
@@ -102,13 +95,15 @@ pub fn run(rounds: Rounds) -> Result<()> {
     Ok(())
 }
 
-fn cpu_of_both(contenders: &[Contender; 2], rounds: Rounds) -> Result<[f64; 2]> {
-    let cpu = medians(&compare(contenders, USUAL, rounds)?, |run| run.cpu_us);
-    Ok([cpu[0], cpu[1]])
+fn costs(pairs: [(&Contender, Reads); 2], rounds: Rounds) -> Result<Costs> {
+    let runs = compare_pairs(&pairs, rounds)?;
+    let per_key =
+        |at: usize, round: usize| runs[at][round].cpu_us / pairs[at].1.keys_per_request as f64;
+    Ok((0..runs[0].len()).map(|round| [per_key(0, round), per_key(1, round)]).collect())
 }
 
 /// Each tenant has logged in and been counted, and one of them makes the load.
-fn tenants(cluster: &Cluster, rounds: Rounds) -> Result<[f64; 2]> {
+fn tenants(cluster: &Cluster, rounds: Rounds) -> Result<Costs> {
     let proxies = [100, 1000].map(|count| {
         let tenant = |number| {
             format!("[tenants.t{number}]\npassword = '{PASSWORD}'\nrate_limit = 10000000\n")
@@ -123,15 +118,15 @@ fn tenants(cluster: &Cluster, rounds: Rounds) -> Result<[f64; 2]> {
     let contender = |proxy| -> Result<_> {
         Ok(Contender { tenant: Some("t77"), ..Contender::of("respool", proxy, &cluster.nodes)? })
     };
-    cpu_of_both(&[contender(&proxies[0])?, contender(&proxies[1])?], rounds)
+    costs([(&contender(&proxies[0])?, USUAL), (&contender(&proxies[1])?, USUAL)], rounds)
 }
 
-fn backends(rounds: Rounds) -> Result<[f64; 2]> {
+fn backends(rounds: Rounds) -> Result<Costs> {
     let pools = [3, 30].map(|count| Vec::from_iter((0..count).map(|_| Redis::start())));
     let proxies = pools
         .each_ref()
         .map(|pool| Proxy::builder().config(&modula_pool(pool)).workers(1).upgrades(false).start());
     proxies.iter().try_for_each(|proxy| workload::fill(&mut proxy.client()))?;
     let contender = |index: usize| Contender::of("respool", &proxies[index], &pools[index]);
-    cpu_of_both(&[contender(0)?, contender(1)?], rounds)
+    costs([(&contender(0)?, USUAL), (&contender(1)?, USUAL)], rounds)
 }

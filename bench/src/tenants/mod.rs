@@ -7,7 +7,7 @@ use respool_tests::{Cluster, Proxy};
 
 use self::documents::{Access, Documents};
 use crate::machine::OneCore;
-use crate::measure::{CLIENTS, Contender, PASSWORD, Rounds, compare, medians};
+use crate::measure::{CLIENTS, Contender, PASSWORD, Rounds, compare, medians, shares};
 use crate::report::{Table, figure};
 
 const SMALL: Documents = Documents { title: "430 bytes", bytes: 430, count: 20_000, pipeline: 16 };
@@ -64,10 +64,11 @@ fn cpu_us(contenders: &[Contender], access: Access, rounds: Rounds) -> Result<Ve
 fn cost_of_checks(contenders: &[Contender; 2], rounds: Rounds) -> Result<Table> {
     eprintln!("tenants: login, ACL, namespace and rate limit");
     contenders.iter().try_for_each(|it| SMALL.fill(&mut it.client()))?;
-    let cpu = cpu_us(contenders, Access::Get(SMALL), rounds)?;
+    let runs = compare(contenders, Access::Get(SMALL), rounds)?;
+    let (cpu, share) = (medians(&runs, |run| run.cpu_us), shares(&runs, 1, 0, |run| run.cpu_us));
     let columns = ["no tenants", "login, ACL, namespace and rate limit", "added"];
     let mut table = Table::new("CPU µs per request", columns.map(String::from));
-    let added = format!("{:+.0}%", (cpu[1] / cpu[0] - 1.0) * 100.0);
+    let added = format!("{:+.0}%", (share.median() - 1.0) * 100.0);
     table.row("GET, pipeline 16", [figure(cpu[0]), figure(cpu[1]), added]);
     Ok(table)
 }
