@@ -124,6 +124,20 @@ fn a_server_that_restarts_serves_without_a_manager_and_sentinels_are_asked() {
     assert_eq!(client.pipeline(&["GET 123456789", "GET 123456789"]), ["nil", "nil"]);
 }
 
+/// As when a pool's first epoch begins while its first move is being checked.
+#[test]
+fn a_move_does_not_fail_by_a_layout_that_changed_while_it_was_checked() {
+    let estate = Estate::start("");
+    estate.a.client().ok("ACL SETUSER respool:test:main:2:default");
+    estate.a.process.signal(Signal::SIGSTOP);
+    let _manager = estate.fleet.manager(&[]);
+    estate.slots(&format!("move --range {HALF} --to b --no-wait"));
+    let key = "/respool/test/state/wanted/routing/layout/main";
+    estate.fleet.etcd.ctl(&["put", key, r#"{"epoch":1}"#]);
+    estate.a.process.signal(Signal::SIGCONT);
+    estate.wait_for_job("stage", "done");
+}
+
 fn wait_until_shut_out(proxy: &Proxy) {
     let nodes = || proxy.client().run("PROXY NODES").to_string();
     wait_until("it knows that it is shut out", || nodes().contains("layout is out of date"));

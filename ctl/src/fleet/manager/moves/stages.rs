@@ -74,14 +74,11 @@ async fn write(
     let (fleet, job_key, layout_key) = (leader.fleet, Job::key(number), Layout::key(&job.pool));
     let unchanged = |key: &str| Guard::Modified(fleet.key(key), state.modified(key));
     let (mut guards, mut changes) = (vec![unchanged(&job_key)], vec![fleet.put(&job_key, job)]);
-    if let Some(layout) = layout {
-        guards.extend([
-            unchanged(&layout_key),
-            unchanged(keys::CONFIG),
-            unchanged(&Primaries::key(&job.pool)),
-        ]);
-        changes.push(fleet.put(&layout_key, &layout));
+    // A failure is final, so it must not rest on a layout or config that has changed since.
+    if layout.is_some() || job.stage == Stage::Failed {
+        guards.extend([&layout_key, keys::CONFIG, &Primaries::key(&job.pool)].map(unchanged));
     }
+    changes.extend(layout.map(|layout| fleet.put(&layout_key, &layout)));
     leader.commit(&guards, &changes).await.ok().flatten()
 }
 
