@@ -7,8 +7,8 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub const VERSION: u32 = 1;
-pub const OLDEST_READABLE: u32 = 1;
+pub const VERSION: u32 = 2;
+pub const OLDEST_READABLE: u32 = 2;
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     rmp_serde::to_vec_named(value).expect("plain data always encodes into a Vec")

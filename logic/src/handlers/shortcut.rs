@@ -33,10 +33,10 @@ pub fn take_requests(
     // A request that is larger has to run alone.
     let input = &input[..input.len().min(dispatch::LARGE_REQUEST_BYTES)];
     cx.with_buffer(|cx, prefixed| {
-        let mut batch = Batch { pool, count: 0, length: 0, prefixed };
+        let mut batch = Batch { pool, count: 0, length: 0, prefixed, stored: 0 };
         batch.take(cx, client, scanner, input, most);
-        let stored = if cx.prefix().is_empty() { &input[..batch.length] } else { batch.prefixed };
-        client.queue.hold_requests(cx.shell, batch.count, stored);
+        let stored = if cx.prefix().is_empty() { input } else { batch.prefixed };
+        client.queue.hold_requests(cx.shell, batch.count, &stored[..batch.stored]);
         (batch.count, batch.length)
     })
 }
@@ -68,6 +68,8 @@ struct Batch<'a> {
     length: usize,
     /// Their stored form, if the tenant has a prefix.
     prefixed: &'a mut Vec<u8>,
+    /// Their length as they are stored.
+    stored: usize,
 }
 
 /// What requests with the same head have in common.
@@ -130,7 +132,7 @@ impl Batch<'_> {
         })
     }
 
-    /// With `None` it has done nothing.
+    /// `None` leaves the request to the general way, and ends the batch.
     #[inline(always)]
     fn send(
         &mut self,
@@ -139,12 +141,11 @@ impl Batch<'_> {
         run: &Run,
         request: &Request,
     ) -> Option<()> {
-        let (start, key, stored) = match cx.prefix() {
-            [] => (self.length, request.arg(1), request.bytes),
+        let (key, stored) = match cx.prefix() {
+            [] => (request.arg(1), request.bytes),
             prefix => {
-                let start = self.prefixed.len();
                 let key = tenancy::append_prefixed(prefix, request, self.prefixed);
-                (start, &self.prefixed[key], &self.prefixed[start..])
+                (&self.prefixed[key], &self.prefixed[self.stored..])
             }
         };
         let pool = cx.backends.pool(self.pool);
@@ -154,12 +155,13 @@ impl Batch<'_> {
         // Last, since it charges for the request.
         cx.tenant.is_none_or(|it| tenancy::admits(cx, it, run.command, request)).then_some(())?;
         let entry = Entry {
-            span: (start as u32, (start + stored.len()) as u32),
+            span: (self.stored as u32, (self.stored + stored.len()) as u32),
             series: run.counter.series,
             filter: run.filter,
             ..Entry::to_slot(self.pool, slot, run.marks)
         };
         dispatch::send_now(cx, client, entry, Ticket::default(), conn, stored);
+        self.stored += stored.len();
         run.counter.count(request);
         keys::note_request(cx, client, run.command, request);
         (self.count, self.length) = (self.count + 1, self.length + request.bytes.len());

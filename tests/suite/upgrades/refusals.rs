@@ -68,7 +68,7 @@ fn a_library_that_does_not_fit() {
             |fault, cause: &[&str]| refused(&proxy.install("x.so", &faulty(fault)), cause);
         with("other-layout", &["another ABI", "layout of table logic.1"]);
         with("no-table", &["another ABI"]);
-        with("reads-only-next", &["state of version 1 is in use"]);
+        with("reads-only-next", &["state of version 2 is in use"]);
         with("rejects-config", &["rejects the config", "no use for that config"]);
         with("crash-on-load", &["crashed while loading", "SIGABRT"]);
         with("exit-on-load", &["ended the process while loading"]);
@@ -151,14 +151,14 @@ fn an_old_record_keeps_out_a_library_that_cannot_read_it() {
     let mut proxy = quiet_proxy(&[redis.address()]).start();
     proxy.expects_errors = true;
     let (mut admin, mut idle) = (proxy.client(), proxy.client());
-    idle.ok("CLIENT SETNAME written-as-version-1");
+    idle.ok("CLIENT SETNAME written-as-version-2");
 
     let bridge = upgrade_to(&mut admin, &proxy.install("bridge.so", &faulty("writes-next")));
     assert!(bridge["warning"].text().contains("a rollback is not possible"), "{bridge}");
-    admin.run("PROXY ROLLBACK").assert_error(&["state of version 2 is in use"]);
+    admin.run("PROXY ROLLBACK").assert_error(&["state of version 3 is in use"]);
 
     let next = proxy.install("next.so", &faulty("reads-only-next"));
-    upgrade_to(&mut admin, &next).assert_error(&["state of version 1 is in use"]);
+    upgrade_to(&mut admin, &next).assert_error(&["state of version 2 is in use"]);
     idle.ok("QUIT");
     assert_eq!(upgrade_to(&mut admin, &next)["generation"], "3");
 }

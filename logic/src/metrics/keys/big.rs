@@ -5,7 +5,7 @@ use respool_abi::{BufferId, Host};
 use super::board::{Board, Head};
 use super::{Named, Sighting, all_boards, board_of};
 use crate::clients::Client;
-use crate::clients::entry::Reply;
+use crate::clients::entry::{Reply, mark};
 use crate::commands::{Command, Handler, SplitMerge, flags};
 use crate::context::Context;
 use crate::metrics::requests::User;
@@ -57,10 +57,14 @@ pub fn note_request(cx: &mut Context, user: User, command: &Command, request: &R
 }
 
 pub fn note_reply(cx: &mut Context, client: &mut Client, number: u32, reply: Reply, bytes: usize) {
+    let index = client.queue.index_of(number);
+    if client.queue.entries.get(index).is_some_and(|entry| entry.has(mark::BUNDLE)) {
+        return;
+    }
     let Some(board) = board_if_due(cx, bytes) else { return };
     let (tenant, mut scanner) =
         (cx.tenant_of(client), cx.scratch.scanners.pop().unwrap_or_default());
-    let entry = client.queue.entries.get(client.queue.index_of(number));
+    let entry = client.queue.entries.get(index);
     let request = entry.map_or(&[][..], |entry| entry.whole_request(cx.shell));
     if let Some(stored) = scanner.scan_trusted(request)
         && let Some(command) = cx.commands.find(&stored).or_else(|| cx.learned_command(&stored))
