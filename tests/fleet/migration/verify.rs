@@ -72,6 +72,11 @@ fn an_old_debt_or_a_pending_repair_never_undoes_a_write() {
     copy.ok("CONFIG SET maxmemory 1");
     assert_eq!(proxy.client().run("DEL q"), "0");
     proxy.restart();
+    // It may have been killed in a repair, whose hold on the lock would last for minutes.
+    let fields = source.run("HKEYS respool:lock:a8wn:q");
+    for holder in fields.items().iter().filter(|field| field.text().starts_with('@')) {
+        source.call(&["HDEL", "respool:lock:a8wn:q", holder.text()]);
+    }
     copy.ok("CONFIG SET maxmemory 0");
     let (code, report) = ctl(&[&proxy], "", "verify");
     assert!(code == 5 && report["differences"][0]["kind"] == "unsettled", "{report}");
@@ -89,7 +94,8 @@ fn an_old_debt_or_a_pending_repair_never_undoes_a_write() {
     set_stage(&proxy, &stage(100, 0, true, 100));
     assert_needs_verify(&proxy, &stage(100, 0, true, 0));
     source.ok("CONFIG SET maxmemory 0");
-    assert_eq!(ctl(&[&proxy], "", "verify --repair").0, 0);
+    let (code, report) = ctl(&[&proxy], "", "verify --repair");
+    assert_eq!(code, 0, "{report}");
     set_stage(&proxy, &stage(100, 0, true, 0));
     assert_eq!(client.run("LRANGE q 0 -1"), "[a, b, c]");
 
