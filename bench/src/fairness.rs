@@ -18,19 +18,22 @@ use crate::report::{Samples, Table, figure, milliseconds};
 const FLOOD: usize = 10_000;
 /// Without a rest the client would send most of its requests in the flood's gaps.
 const REST: Duration = Duration::from_micros(500);
+/// Of each proxy in each case, so that a p99 is more than the maximum.
+const LEAST_SAMPLES: usize = 300;
 
 pub fn run(rounds: Rounds) -> Result<()> {
     let lineup = Lineup::start()?;
     let contenders = lineup.contenders()?;
     let contenders = &contenders[..contenders.len() - 1];
     let length = Duration::from_secs_f64(rounds.seconds / 2.0);
-    let mut results = vec![(Vec::new(), Vec::new(), 0); contenders.len()];
+    let least = LEAST_SAMPLES.div_ceil(rounds.rounds.into());
+    let mut results = vec![(Vec::new(), Vec::new(), Vec::new()); contenders.len()];
     for _ in 0..rounds.rounds {
-        for (contender, (alone, beside, flooded)) in contenders.iter().zip(&mut results) {
-            alone.extend(latencies_ms(contender, length)?);
-            let flood = flood(contender)?;
-            beside.extend(latencies_ms(contender, length)?);
-            *flooded += flood.finish()?;
+        for (contender, (alone, beside, rates)) in contenders.iter().zip(&mut results) {
+            alone.extend(latencies_ms(contender, length, least)?);
+            let (start, flood) = (Instant::now(), flood(contender)?);
+            beside.extend(latencies_ms(contender, length, least)?);
+            rates.push(flood.finish()? as f64 / start.elapsed().as_secs_f64());
         }
     }
     println!(
@@ -46,10 +49,10 @@ pub fn run(rounds: Rounds) -> Result<()> {
         results.iter().map(|it| figure(samples(&it.1).median())),
     );
     table.row("p99 beside the flood, ms", results.iter().map(|it| figure(samples(&it.1).p99())));
-    let seconds = length.as_secs_f64() * f64::from(rounds.rounds);
+    table.row("GETs timed beside the flood", results.iter().map(|it| it.1.len().to_string()));
     table.row(
         "the flood's requests a second",
-        results.iter().map(|it| figure(it.2 as f64 / seconds)),
+        results.iter().map(|it| figure(samples(&it.2).median())),
     );
     table.print();
     Ok(())
@@ -59,10 +62,10 @@ fn get(number: usize) -> [String; 2] {
     ["GET".into(), format!("key:{number:012}")]
 }
 
-fn latencies_ms(contender: &Contender, length: Duration) -> Result<Vec<f64>> {
+fn latencies_ms(contender: &Contender, length: Duration, least: usize) -> Result<Vec<f64>> {
     let (mut client, end, mut latencies) =
         (contender.client(), Instant::now() + length, Vec::new());
-    while Instant::now() < end {
+    while Instant::now() < end || latencies.len() < least {
         std::thread::sleep(REST);
         let start = Instant::now();
         let reply = client.call(&get(latencies.len() % FLOOD));

@@ -61,7 +61,7 @@ enum Benchmark {
     Fairness,
     /// Cost at ten times the usual clients, depth, keys, size, tenants and backends
     Scaling,
-    /// Built-in against upgraded logic, the cost of TLS, scheduling, and one worker against two
+    /// Built-in against upgraded logic, TLS, the shortcut, scheduling, and one worker against two
     Setups,
     /// The cost of a request over HTTP, beside webdis
     Rest,

@@ -1,4 +1,5 @@
-//! What the way of running costs: how the logic was loaded, TLS, scheduling, and a second worker.
+//! What the way of running costs: how the logic was loaded, TLS, the shortcut, scheduling,
+//! and a second worker.
 
 use std::fs;
 use std::process::{Command, Stdio};
@@ -16,7 +17,7 @@ use crate::report::{Table, figure};
 pub fn run(rounds: Rounds) -> Result<()> {
     let long = rounds.fewer_and_longer();
     println!(
-        "\n### Loading, TLS, scheduling and workers\n\n{CLIENTS} clients. Medians of {} runs of about {} s, \
+        "\n### Set-ups\n\n{CLIENTS} clients. Medians of {} runs of about {} s, \
          or with TLS {} of {} s. Everything is on one core, except in the last table.",
         rounds.rounds, rounds.seconds, long.rounds, long.seconds,
     );
@@ -24,6 +25,7 @@ pub fn run(rounds: Rounds) -> Result<()> {
     let cluster = filled_cluster()?;
     loading(&cluster, rounds)?.print();
     tls(&cluster, long)?.print();
+    general_way(&cluster, rounds)?.print();
     scheduling(&cluster, rounds)?.print();
     drop((cluster, core));
     workers(&filled_cluster()?, rounds)?.print();
@@ -100,6 +102,20 @@ fn tls(cluster: &Cluster, rounds: Rounds) -> Result<Table> {
         Contender { tls: Some(&authority), ..encrypted },
     ];
     cpu_table(&contenders, &[Workload::Get, Workload::GetPipelined, Workload::GetLarge], rounds)
+}
+
+/// A pool's rate limit closes the shortcut.
+fn general_way(cluster: &Cluster, rounds: Rounds) -> Result<Table> {
+    eprintln!("setups: with and without the shortcut");
+    let proxies = ["", "rate_limit = 10000000"].map(|limit| {
+        let pool = format!("[pools.main]\nnodes = {:?}\n{limit}", cluster.addresses());
+        Proxy::builder().config(&pool).workers(1).upgrades(false).start()
+    });
+    let contenders = [
+        Contender::of("shortcut", &proxies[0], &cluster.nodes)?,
+        Contender::of("general way", &proxies[1], &cluster.nodes)?,
+    ];
+    cpu_table(&contenders, &[Workload::GetPipelined], rounds)
 }
 
 fn scheduling(cluster: &Cluster, rounds: Rounds) -> Result<Table> {

@@ -45,6 +45,10 @@ impl Lineup {
         Ok(Self { peers, respool, respool_on_plain, cluster, plain, description })
     }
 
+    pub fn is_complete(&self) -> bool {
+        self.peers.len() == Peer::ALL.len()
+    }
+
     /// The peers, then respool on the cluster, then respool on the plain servers.
     pub fn contenders(&self) -> Result<Vec<Contender<'_>>> {
         let peers = self.peers.iter().map(|(peer, running)| {

@@ -24,7 +24,7 @@ pub struct Options {
     /// Only these workloads
     #[arg(long, value_name = "NAME[,...]", value_delimiter = ',')]
     workload: Vec<Workload>,
-    /// Where the chart goes, after a run of every workload
+    /// Where the chart goes, after a run of every workload with every peer
     #[arg(long, value_name = "FILE", default_value = "docs/images/peers.svg")]
     chart: PathBuf,
 }
@@ -75,7 +75,9 @@ pub fn run(options: &Options, rounds: Rounds) -> Result<()> {
     );
     METRICS.iter().for_each(|metric| table(metric, &contenders, &results).print());
 
-    if options.workload.is_empty() {
+    if !lineup.is_complete() {
+        eprintln!("peers: a peer is missing, so no chart is drawn");
+    } else if options.workload.is_empty() {
         let names = Vec::from_iter(contenders[..contenders.len() - 1].iter().map(|it| it.name));
         let cpu = |(workload, runs): &(Workload, Runs)| {
             (workload.title(), medians(runs, |run| run.cpu_us))

@@ -40,8 +40,8 @@ pub fn run(options: &Options, rounds: Rounds) -> Result<()> {
         rates::measure(&rig, rounds)?,
     ];
     println!(
-        "\n### Plugins\n\nEverything on one core: one Redis and one worker. Memory is the growth \
-         of Redis's `used_memory`. Rates are with {CLIENTS} clients, and are medians of {} runs \
+        "\n### Plugins\n\nEverything on one core: one Redis and one worker. Memory is by \
+         Redis's `used_memory`. Rates are with {CLIENTS} clients, and are medians of {} runs \
          of about {} s.",
         rounds.rounds, rounds.seconds,
     );
