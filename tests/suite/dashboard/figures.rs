@@ -19,10 +19,11 @@ fn the_traffic_of_two_proxies_adds_up() {
     let mut clients = proxies.each_ref().map(|proxy| tenant(proxy, "orders"));
     let dashboard = Dashboard::start(&proxies.each_ref().map(|proxy| proxy.address()), &[]);
     let session = dashboard.log_in(PASSWORD);
-    let view = session.view_when("both are measured", |view| {
+    // A login is counted before it is known to be the admin's, and may fall into the first reading.
+    session.view_when("both are measured, without our own polling", |view| {
         rows(&view["proxies"]).all(|proxy| proxy["requests"].is_number())
+            && view["series"]["latest"]["requests"] == 0.0
     });
-    assert_eq!(view["series"]["latest"]["requests"], 0.0, "our own polling is counted");
 
     let key = b"big\xff\n".as_slice();
     clients[1].call(&[b"SET", key, &[b'x'; 200_000]]);
