@@ -98,13 +98,35 @@ pub(super) fn clashes(a: &GroupConfig, b: &GroupConfig) -> bool {
 
 /// `0-99, 200, 300-399`, or nothing for a group that is waiting for its first slots.
 fn claim(text: &str, taken: &mut [bool]) -> Result<Slots, String> {
-    let (slots, last) = (text.parse::<Slots>()?, taken.len() - 1);
-    for slot in slots.iter() {
-        match taken.get_mut(usize::from(slot)) {
-            None => return Err(format!("slot {slot} is not within 0-{last}")),
-            Some(true) => return Err(format!("slot {slot} is given twice")),
-            Some(place) => *place = true,
+    let last = taken.len() - 1;
+    // Range by range, since a whole list is read with its overlaps joined.
+    for range in text.split(',') {
+        for slot in range.parse::<Slots>()?.iter() {
+            match taken.get_mut(usize::from(slot)) {
+                None => return Err(format!("slot {slot} is not within 0-{last}")),
+                Some(true) => return Err(format!("slot {slot} is given twice")),
+                Some(place) => *place = true,
+            }
         }
     }
-    Ok(slots)
+    text.parse()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slot_is_claimed_once_and_within_the_scheme() {
+        let mut taken = [false; CODIS_SLOTS];
+        assert_eq!(claim("", &mut taken), Ok(Slots::default()));
+        assert_eq!(claim("5-9, 0-4", &mut taken).unwrap().to_string(), "0-9");
+        for (text, error) in [
+            ("9", "slot 9 is given twice"),
+            ("20-25, 23-29", "slot 23 is given twice"),
+            ("1024", "slot 1024 is not within 0-1023"),
+        ] {
+            assert_eq!(claim(text, &mut taken).unwrap_err(), error);
+        }
+    }
 }
